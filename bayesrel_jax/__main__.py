@@ -1,0 +1,3 @@
+from bayesrel_jax.cli import main
+
+main()

@@ -1,0 +1,37 @@
+"""The `bayesrel` command. A command's module imports JAX only once it runs."""
+
+import importlib
+import pkgutil
+from typing import Annotated
+
+import typer
+
+from bayesrel_jax import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bayesrel {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _bayesrel(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Bayesian reliability estimates, and Monte Carlo studies that compare estimators."""
+
+
+for _module in pkgutil.iter_modules(__path__):
+    if _module.name in ("fit", "study", "reproduce", "devices"):
+        app.command()(getattr(importlib.import_module(f"{__name__}.{_module.name}"), _module.name))
+
+
+def main() -> None:
+    """The entry point."""
+    app(prog_name="bayesrel")

@@ -1,0 +1,58 @@
+"""What every command shares: float64, the compilation cache, error exits and strict JSON."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import typer
+
+
+@contextlib.contextmanager
+def computing() -> Iterator[None]:
+    """Run a command's body in float64, with a compilation cache. Bad input exits with 2."""
+    import jax
+
+    _keep_compilations()
+    try:
+        with jax.enable_x64():
+            yield
+    except BrokenPipeError:
+        raise
+    except (ValueError, OSError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(2) from None
+
+
+def _keep_compilations() -> None:
+    """Point JAX's persistent cache at the user's cache folder, if that can be written."""
+    import jax
+
+    with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: no home folder
+        chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        base = os.environ.get("XDG_CACHE_HOME")
+        folder = Path(chosen or Path(base or Path.home() / ".cache") / "bayesrel_jax")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def print_json(document: Any) -> None:
+    """Write strict JSON to standard output: NaN and infinity become null."""
+    json.dump(_plain(document), sys.stdout, indent=2, allow_nan=False)
+    sys.stdout.write("\n")
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {key: _plain(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_plain(value) for value in item]
+    if hasattr(item, "tolist"):
+        return _plain(item.tolist())
+    return None if isinstance(item, float) and not math.isfinite(item) else item

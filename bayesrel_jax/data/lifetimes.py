@@ -1,0 +1,120 @@
+"""A sample of lifetimes, with censoring, counts and left truncation."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bayesrel_jax.numerics.checks import (
+    Checked,
+    Condition,
+    as_real,
+    check_rank,
+    enforce,
+    is_traced,
+)
+
+
+class Lifetimes(Checked):
+    """Lifetimes of independent units, one row for each group of like observations.
+
+    | observation | `times` | `failed` | `upper` |
+    |---|---|---|---|
+    | failed at t | t | 1 | t, or no `upper` |
+    | still working at t (right censored) | t | 0 | ignored |
+    | failed by t (left censored) | 0 | 1 | t |
+    | failed in (s, t] (interval censored) | s | 1 | t |
+
+    Args:
+        times: Age at failure or suspension, or the lower end of the interval.
+        failed: 1 or True for a failure, 0 or False for a suspension. All failed by default.
+        counts: The number of units in each row. A row with count 0 is padding.
+        upper: The upper end of the interval that holds the failure.
+        entry: The age at which each unit came under observation (left truncation).
+        causes: For competing risks, one column a cause: 1 where it may be this row's cause.
+    """
+
+    times: Float[Array, " n"]
+    failed: Bool[Array, " n"]
+    counts: Float[Array, " n"]
+    upper: Float[Array, " n"] | None
+    entry: Float[Array, " n"] | None
+    causes: Bool[Array, "n causes"] | None
+
+    def __init__(
+        self,
+        times: Any,
+        failed: Any = None,
+        *,
+        counts: Any = None,
+        upper: Any = None,
+        entry: Any = None,
+        causes: Any = None,
+    ) -> None:
+        times = as_real(times, "Lifetimes: times")
+        check_rank("Lifetimes", "times", times, 1)
+        rows = times.size
+        if rows == 0:
+            raise ValueError("Lifetimes: times is empty, but at least one unit is needed")
+        failed = _column("failed", np.ones(rows) if failed is None else failed, rows)
+        self.failed, readable = _flags("failed", failed)
+        # A traced flag that is neither 0 nor 1 cannot raise, so it spoils its row's time instead.
+        self.times = times if readable is None else jnp.where(readable, times, jnp.nan)
+        self.counts = _column("counts", np.ones(rows) if counts is None else counts, rows)
+        self.upper = None if upper is None else _column("upper", upper, rows)
+        self.entry = None if entry is None else _column("entry", entry, rows)
+        self.causes = (
+            None if causes is None else _flags("causes", _column("causes", causes, rows, 2))[0]
+        )
+
+    @property
+    def units(self) -> Float[Array, ""]:
+        """The number of units."""
+        return jnp.sum(self.counts, axis=-1)
+
+    @property
+    def failures(self) -> Float[Array, ""]:
+        """The number of units that failed, at a known time or not."""
+        return jnp.sum(jnp.where(self.failed, self.counts, 0.0), axis=-1)
+
+    def _conditions(self) -> Iterator[Condition]:
+        times, counts, upper, entry = self.times, self.counts, self.upper, self.entry
+        whole = (counts >= 0) & (counts % 1 == 0)
+        yield Condition("counts", counts, whole, "it must be a whole number, 0 or more")
+        yield Condition("the sum of counts", counts.sum(), counts.sum() > 0, "a unit is needed")
+        in_range = (times >= 0) & (times < math.inf)
+        yield Condition("times", times, in_range, "it must be finite and not negative")
+        latest = times if upper is None else upper
+        if upper is not None:
+            ordered = ((upper >= times) & (upper < math.inf)) | ~self.failed
+            yield Condition("upper", upper, ordered, "it must be finite and not below its time")
+        yield Condition("times", times, (latest > 0) | ~self.failed, "a failure must come after 0")
+        if entry is not None:
+            inside = (entry >= 0) & (entry <= times)
+            yield Condition("entry", entry, inside, "it must lie between 0 and its row's time")
+        if self.causes is not None:
+            named = self.causes.any(axis=-1)
+            yield Condition(
+                "the number of causes in row",
+                self.causes.sum(axis=-1),
+                named | ~self.failed,
+                "a failure needs at least one possible cause",
+            )
+
+
+def _column(name: str, values: Any, rows: int, ndim: int = 1) -> Array:
+    column = as_real(values, f"Lifetimes: {name}")
+    check_rank("Lifetimes", name, column, ndim)
+    if len(column) != rows:
+        raise ValueError(f"Lifetimes: {name} has {len(column)} rows, but times has {rows}")
+    return column
+
+
+def _flags(name: str, values: Array) -> tuple[Array, Array | None]:
+    """`values` as booleans, and under a trace, which of them were 0 or 1."""
+    readable = (values == 0) | (values == 1)
+    enforce([Condition(name, values, readable, "it must be 0 or 1")], "Lifetimes")
+    return values == 1, readable if is_traced(values) else None

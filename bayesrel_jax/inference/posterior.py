@@ -1,0 +1,143 @@
+"""`posterior`, and what every posterior can answer."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from bayesrel_jax.inference.targets import Curve, Target
+from bayesrel_jax.losses import Loss, SquaredError
+from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.numerics.checks import as_real, enforce, within
+from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile, Variance
+from bayesrel_jax.numerics.status import Estimate, Reported, Status, first_failure, unless
+
+
+class Interval(NamedTuple):
+    """The ends of an interval. An end that could not be computed is NaN."""
+
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+
+
+class Posterior(Reported):
+    """A posterior distribution: a pytree that works under `jit`, `vmap` and `grad`.
+
+    A target is a parameter's name, a `Curve`, or any function of the model. Results have the
+    target's shape.
+    """
+
+    @abc.abstractmethod
+    def _expect(self, target: Target, expectation: Expectation) -> Estimate:
+        """Answer one question on `target`, elementwise. The status includes the posterior's."""
+
+    @property
+    @abc.abstractmethod
+    def log_evidence(self) -> Float[Array, ""]:
+        """The log marginal likelihood, or NaN. It compares models only under proper priors."""
+
+    def estimate(self, target: Target, loss: Loss | None = None) -> Estimate:
+        """The Bayes estimate of `target` under `loss`, which is squared error by default."""
+        loss = SquaredError() if loss is None else loss
+        if not isinstance(loss, Loss):
+            raise TypeError(f"loss must be an instance such as losses.Harris(), got {loss!r}")
+        return combine(loss, [self._expect(target, asked) for asked in loss.expectations()])
+
+    def reliability(self, t: ArrayLike, loss: Loss | None = None) -> Estimate:
+        """The direct Bayes estimate of R(t), at one time or many."""
+        return self.estimate(Curve("reliability", t), loss)
+
+    def hazard(self, t: ArrayLike, loss: Loss | None = None) -> Estimate:
+        """The direct Bayes estimate of the hazard, at one time or many."""
+        return self.estimate(Curve("hazard", t), loss)
+
+    def quantile(self, target: Target, probability: ArrayLike) -> Estimate:
+        """The value that `target` stays at or below with the given posterior probability."""
+        return self._expect(target, Quantile(probability))
+
+    def probability(self, target: Target, *, at_most: ArrayLike) -> Estimate:
+        """The posterior probability that `target` is `at_most` a number."""
+        return self._expect(target, Probability(at_most))
+
+    def interval(self, target: Target, level: ArrayLike = 0.95) -> Interval:
+        """The equal-tailed credible interval; for a curve, the pointwise band.
+
+        `quantile` gives either end with its error and status.
+        """
+        level = as_real(level, "level")
+        condition = within("level", level, 0.0, 1.0)
+        enforce([condition])
+        ends = (self.quantile(target, (1 + side * level) / 2).value for side in (-1, 1))
+        return Interval(*(jnp.where(condition.holds, end, jnp.nan) for end in ends))
+
+    def variance(self, target: Target) -> Estimate:
+        """The posterior variance of `target`."""
+        return self._expect(target, Variance())
+
+    def sd(self, target: Target) -> Float[Array, "..."]:
+        """The posterior standard deviation: inf if it diverges, and NaN on any other failure."""
+        variance = self.variance(target)
+        diverges = variance.status == int(Status.DOES_NOT_EXIST)
+        return jnp.where(diverges, jnp.inf, jnp.sqrt(variance.value))
+
+
+@eqx.filter_jit
+def combine(loss: Loss, parts: list[Estimate]) -> Estimate:
+    """A loss's Bayes estimate from the answers to its expectations, with their errors carried."""
+    values = tuple(part.value for part in parts)
+    error = jnp.zeros_like(values[0])
+    for index, part in enumerate(parts):
+        nudge = tuple(part.error if i == index else jnp.zeros_like(v) for i, v in enumerate(values))
+        error += jnp.abs(jax.jvp(loss.combine, values, nudge)[1])
+    status = first_failure(
+        unless(loss.valid, Status.INVALID_PARAMETER), *(part.status for part in parts)
+    )
+    return Estimate.of(loss.combine(*values), jax.lax.stop_gradient(error), status)
+
+
+Algorithm = TypeVar("Algorithm", bound=Callable[..., Posterior | None])
+_ALGORITHMS: dict[type, list[Callable[..., Posterior | None]]] = {}
+
+
+def posterior_for(family: type) -> Callable[[Algorithm], Algorithm]:
+    """Register `algorithm(model, data, **options)` for a family and its subclasses.
+
+    The most specific family is tried first. An algorithm returns None to pass on a model.
+    """
+
+    def register(algorithm: Algorithm) -> Algorithm:
+        _ALGORITHMS.setdefault(family, []).append(algorithm)
+        return algorithm
+
+    return register
+
+
+def posterior(model: Any, data: Any, **options: Any) -> Posterior:
+    """The posterior of a model's unknown parameters, given one data set.
+
+    Args:
+        model: What `with_priors` returned, or a nonparametric process.
+        data: `Events` or `Lifetimes`, as the model needs. Batch with `jax.vmap`.
+        **options: Options of the model's own algorithm.
+
+    Example:
+        >>> model = br.PowerLaw.with_priors(beta=priors.Jeffreys(), theta=1.0)
+        >>> br.posterior(model, br.Events([0.8, 5.0])).estimate("beta").value  # 0.539
+    """
+    if isinstance(model, BayesianModel):
+        family: type = model.family
+        model.family._check_data(data, model.known)
+    elif isinstance(model, Model | type):
+        raise TypeError("posterior needs a model with priors: build it with `with_priors`")
+    else:
+        family = type(model)
+    for ancestor in family.__mro__:
+        for algorithm in _ALGORITHMS.get(ancestor, ()):
+            result = algorithm(model, data, **options)
+            if result is not None:
+                return result
+    raise TypeError(f"posterior takes a model and then its data, got a {family.__name__} first")

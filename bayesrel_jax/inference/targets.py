@@ -1,0 +1,66 @@
+"""Targets: the quantities of a model that can be estimated."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bayesrel_jax.numerics.checks import Checked, Condition, as_real, parameter_fields, within
+
+
+class Curve(Checked):
+    """One of a model's methods at given points, such as `Curve("hazard", [10.0, 20.0])`.
+
+    It means `lambda m: m.hazard(at)`, but is evaluated in logs where the model allows, and new
+    points cause no recompilation.
+    """
+
+    name: str = eqx.field(static=True)
+    at: Float[Array, "..."] = eqx.field(converter=as_real)
+
+    def _conditions(self) -> Iterator[Condition]:
+        if self.name == "quantile":
+            yield within("p", self.at, 0.0, 1.0)
+        else:
+            holds = (self.at >= 0) & (self.at < float("inf"))
+            yield Condition("t", self.at, holds, "a time must be finite and not negative")
+
+    def __call__(self, model: Any) -> Float[Array, "..."]:
+        return _member(model, self.name)(self.at)
+
+
+Target = str | Callable[[Any], Any]
+"""A parameter's name (or that of a method with no arguments), or any function of the model."""
+
+
+class Quantity(NamedTuple):
+    """A target's value at one model, and its logarithm if the model computes that directly."""
+
+    value: Float[Array, "..."]
+    log: Float[Array, "..."] | None
+
+
+def evaluate(target: Target, model: Any) -> Quantity:
+    """The value of `target` at a plain `model`."""
+    if isinstance(target, str | Curve):
+        name, arguments = (target, ()) if isinstance(target, str) else (target.name, (target.at,))
+
+        def read(name: str) -> Array:
+            member = _member(model, name)
+            return jnp.asarray(member(*arguments) if callable(member) else member, float)
+
+        return Quantity(read(name), read(f"log_{name}") if hasattr(model, f"log_{name}") else None)
+    if not callable(target):
+        raise TypeError(f"a target is a name or a function of the model, got {target!r}")
+    return Quantity(jnp.asarray(target(model), float), None)
+
+
+def _member(model: Any, name: str) -> Any:
+    if not hasattr(model, name):
+        raise ValueError(
+            f"{type(model).__name__} has no parameter or method {name!r}; "
+            f"its parameters are {', '.join(parameter_fields(model))}"
+        )
+    return getattr(model, name)

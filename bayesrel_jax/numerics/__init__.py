@@ -1,0 +1,1 @@
+"""Rules, node placement, special functions and samplers. Knows nothing of reliability."""

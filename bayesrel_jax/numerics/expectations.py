@@ -1,0 +1,48 @@
+"""The few things that can be asked of the distribution of a quantity g.
+
+A loss states its Bayes estimate in these terms, and each kind of posterior answers them.
+"""
+
+from collections.abc import Callable
+from typing import Literal
+
+import equinox as eqx
+from jaxtyping import Array
+
+from bayesrel_jax.numerics.checks import Checked, as_real, parameter
+
+Scale = Literal["value", "log", "odds"]
+"""g itself, ln g, or g / (1 - g). Naming the scale lets a posterior form it without rounding."""
+
+
+class Mean(Checked):
+    """E function(g), with g taken on `scale`. The function acts elementwise."""
+
+    function: Callable[[Array], Array] | None = None
+    scale: Scale = eqx.field(default="value", static=True, kw_only=True)
+
+
+class LogMeanExp(Checked):
+    """ln E exp(rate g), with g taken on `scale`. Accurate for huge and for tiny exponents."""
+
+    rate: Array = parameter()
+    scale: Scale = eqx.field(default="value", static=True, kw_only=True)
+
+
+class Quantile(Checked):
+    """The least value that g stays at or below with the given probability."""
+
+    probability: Array = parameter(0.0, 1.0)
+
+
+class Probability(Checked):
+    """P(g <= bound)."""
+
+    bound: Array = eqx.field(converter=as_real)
+
+
+class Variance(Checked):
+    """E (g - E g)²."""
+
+
+Expectation = Mean | LogMeanExp | Quantile | Probability | Variance

@@ -1,0 +1,144 @@
+"""How a kernel reports trouble: a status beside every number, and NaN in place of a wrong one."""
+
+import enum
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from bayesrel_jax.numerics.checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a result can or cannot be used. Stored results hold these numbers: never change one."""
+
+    OK = 0
+    INVALID_DATA = 1
+    INVALID_PARAMETER = 2
+    IMPROPER_POSTERIOR = 3
+    DOES_NOT_EXIST = 4
+    OUTSIDE_DOMAIN = 5
+    INACCURATE = 6
+    NOT_FINITE = 7
+    NO_FINITE_MLE = 8
+    NOT_CONVERGED = 9
+    AT_BOUNDARY = 10
+    UNDEFINED = 11
+    EARLY_SUSPENSION = 12
+    FEW_EFFECTIVE_DRAWS = 13
+    IMPOSSIBLE_DATA = 14
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "ok",
+    Status.INVALID_DATA: "The data are invalid. Build them outside jit or vmap to see which value.",
+    Status.INVALID_PARAMETER: (
+        "A parameter or argument is out of range. Pass it outside jit or vmap to see which."
+    ),
+    Status.IMPROPER_POSTERIOR: "The posterior is improper. Use a proper prior, or more failures.",
+    Status.DOES_NOT_EXIST: (
+        "The estimate does not exist: its integral diverges. "
+        "Use the posterior median (absolute error loss), or a prior with a lighter tail."
+    ),
+    Status.OUTSIDE_DOMAIN: (
+        "The estimate does not exist: the quantity can leave the domain of the loss. Harris needs "
+        "values between 0 and 1; the logarithmic and general entropy losses need positive ones."
+    ),
+    Status.INACCURATE: (
+        "The result could not be computed to the required accuracy. Use float64, a smooth "
+        "target, or a prior with a lighter tail."
+    ),
+    Status.NOT_FINITE: "The model or target gave NaN or infinity where it matters. Check both.",
+    Status.NO_FINITE_MLE: (
+        "No finite maximum likelihood estimate exists for these data. "
+        "Hold a parameter fixed, or use a proper prior."
+    ),
+    Status.NOT_CONVERGED: "The search did not converge. Try other starting values.",
+    Status.AT_BOUNDARY: (
+        "The search ran to the boundary of the parameter space. Try a simpler model."
+    ),
+    Status.UNDEFINED: "The estimator is not defined for these data. Use another, or more data.",
+    Status.EARLY_SUSPENSION: (
+        "A unit was suspended before the time asked for, and this method needs a complete "
+        "sample up to that time. Ask for an earlier time, or use a parametric model."
+    ),
+    Status.FEW_EFFECTIVE_DRAWS: (
+        "Too few draws carry the weight. Use more draws, or a proposal nearer the posterior."
+    ),
+    Status.IMPOSSIBLE_DATA: (
+        "The data are impossible under the known parameters and the priors' support. Check both."
+    ),
+}
+
+
+def unless(holds: ArrayLike, status: Status) -> Int[Array, "..."]:
+    """OK where `holds`, and `status` elsewhere."""
+    return jnp.where(holds, np.int32(Status.OK), np.int32(status))
+
+
+def first_failure(*statuses: ArrayLike) -> Int[Array, "..."]:
+    """Elementwise, the first of `statuses` that is not OK."""
+    *earlier, result = jnp.broadcast_arrays(*(jnp.asarray(s, jnp.int32) for s in statuses))
+    for status in reversed(earlier):
+        result = jnp.where(status != 0, status, result)
+    return result
+
+
+class Reported(eqx.Module):
+    """A result that carries a `Status` code, or an array of them."""
+
+    status: eqx.AbstractVar[Int[Array, "..."]]
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        """Whether the result can be used."""
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """The status in words; for an array, each distinct failure. Not under a trace."""
+        failures = [Status(int(code)) for code in np.unique(np.asarray(self.status)) if code]
+        return " ".join(status.message for status in failures or [Status.OK])
+
+
+class Estimate(Reported):
+    """A number, its absolute numerical error, and its status. `value` is NaN unless `ok`.
+
+    `error` is the error of the computation, not the statistical uncertainty: an estimated bound
+    for quadrature, and a standard error for Monte Carlo integration.
+    """
+
+    value: Float[Array, "..."]
+    error: Float[Array, "..."]
+    status: Int[Array, "..."]
+
+    @classmethod
+    def of(cls, value: ArrayLike, error: ArrayLike = 0.0, status: ArrayLike = 0) -> Self:
+        """Broadcast the three together, flag a value that is not finite, and blank failed ones."""
+        value, error = jnp.asarray(value, float), jnp.asarray(error, float)
+        status = first_failure(status, unless(jnp.isfinite(value), Status.NOT_FINITE))
+        value, error = (jnp.broadcast_to(x, status.shape) for x in (value, error))
+        has_error = (status == 0) | (status == int(Status.INACCURATE))
+        return cls(
+            jnp.where(status == 0, value, jnp.nan), jnp.where(has_error, error, jnp.nan), status
+        )
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray) or is_traced(self):
+            return super().__repr__()
+        names = np.vectorize(lambda code: Status(code).name, otypes=[str])(self.status)
+        error = np.array2string(np.asarray(self.error), formatter={"float": "{:.1e}".format})
+        return f"Estimate(value={self.value}, error={error}, status={names})"

@@ -1,0 +1,1 @@
+"""One file a paper: its data, printed values and studies."""

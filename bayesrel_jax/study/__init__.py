@@ -1,0 +1,1 @@
+"""Monte Carlo studies: what to simulate, how to run it, and what to measure."""

@@ -1,0 +1,34 @@
+"""What a study asks of an estimator."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+
+from bayesrel_jax.inference.posterior import Interval
+from bayesrel_jax.inference.targets import Target
+from bayesrel_jax.numerics.status import Estimate
+
+
+class Estimator(eqx.Module):
+    """A rule that turns one data set into estimates. The study adds the batching."""
+
+    @abc.abstractmethod
+    def fit(self, data: Any) -> Any:
+        """The work that all targets share, such as a posterior: any pytree."""
+
+    @abc.abstractmethod
+    def estimate(self, fit: Any, target: Target) -> Estimate:
+        """The estimate of one target from what `fit` returned."""
+
+    def interval(self, fit: Any, target: Target, level: float) -> Interval | None:
+        """An interval for the target, or None if this estimator has none."""
+        return None
+
+    def _tuned(self, truth: Any, design: Any, targets: tuple[Target, ...]) -> "Estimator | None":
+        """A quicker stand-in for one scenario, built once on the host; or None.
+
+        It may give up on a data set with the status INACCURATE, or NaN interval ends. The study
+        then hands that same data set to this estimator, so speed never costs a replicate.
+        """
+        return None
