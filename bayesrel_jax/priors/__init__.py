@@ -1,5 +1,22 @@
 """Priors: equinox modules with a log density, a support and, where proper, sampling."""
 
 from bayesrel_jax.priors.base import Prior
+from bayesrel_jax.priors.burr import Burr
+from bayesrel_jax.priors.gamma import Exponential, Gamma, InverseGamma, Nakagami
+from bayesrel_jax.priors.kernel import KernelDensity
+from bayesrel_jax.priors.normal import LogNormal, Normal
+from bayesrel_jax.priors.power import GeneralUniform, Jeffreys
 
-__all__ = ["Prior"]
+__all__ = [
+    "Burr",
+    "Exponential",
+    "Gamma",
+    "GeneralUniform",
+    "InverseGamma",
+    "Jeffreys",
+    "KernelDensity",
+    "LogNormal",
+    "Nakagami",
+    "Normal",
+    "Prior",
+]

@@ -35,6 +35,11 @@ class Prior(Checked):
         """Where quadrature must start a new panel: kinks, and around any narrow mode."""
         return jnp.zeros(0)
 
+    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        """P(X <= x), elementwise."""
+        reason = "defines no `cdf` method" if self.proper else "is improper"
+        raise ValueError(f"{type(self).__name__} has no distribution function: it {reason}")
+
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent draws."""
         reason = "defines no `sample` method" if self.proper else "is improper"

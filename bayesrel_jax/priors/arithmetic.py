@@ -1,0 +1,72 @@
+"""Arithmetic for densities that are probed, and differentiated, over the whole range of floats."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def real(x: ArrayLike) -> Array:
+    """`x` as floats of the caller's precision."""
+    return jnp.asarray(x, float)
+
+
+def largest() -> float:
+    """The largest finite float of the caller's precision."""
+    return float(jnp.finfo(jnp.result_type(float)).max)
+
+
+@jax.custom_jvp
+def log_ratio(x: Array, centre: Array) -> Array:
+    """ln(x / centre) for positive numbers, at the cost of one logarithm for each x.
+
+    It keeps its digits near the centre, and does not overflow far from it.
+    """
+    quotient = x / centre
+    near = (quotient > 1e-30) & (quotient < 1e30)  # well inside the range of float32
+    return jnp.log(jnp.where(near, quotient, x)) - jnp.where(near, 0.0, jnp.log(centre))
+
+
+@log_ratio.defjvp
+def _log_ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (x, centre), (dx, dcentre) = primals, tangents
+    return log_ratio(x, centre), dx / x - dcentre / centre
+
+
+@jax.custom_jvp
+def ratio(x: Array, scale: Array) -> Array:
+    """x / scale, with a derivative that does not square the scale, which could overflow."""
+    return x / scale
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (x, scale), (dx, dscale) = primals, tangents
+    quotient = ratio(x, scale)
+    return quotient, dx / scale - quotient * (dscale / scale)
+
+
+def log_of_positive(x: Array, centre: ArrayLike) -> tuple[Array, Array]:
+    """ln(x / centre), and a mask of where x is outside (0, inf). The logarithm is 0 there."""
+    outside = (x <= 0) | (x == jnp.inf)
+    return log_ratio(jnp.where(outside, real(centre), x), real(centre)), outside
+
+
+def standardise(offset: Array, scale: ArrayLike) -> tuple[Array, Array]:
+    """offset / scale, and a mask of where its square would overflow. The quotient is 0 there."""
+    far = jnp.abs(offset) / scale > math.sqrt(largest()) / 2
+    return ratio(jnp.where(far, 0.0, offset), real(scale)), far
+
+
+def step_outside(x: Array, outside: Array, cdf: Array) -> Array:
+    """`cdf` where x is inside (0, inf), with 0 below and 1 above."""
+    return jnp.where(outside, real(x > 0), cdf)
+
+
+def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Uniform draws that are never 0 or 1: JAX's grid, moved up by half a step."""
+    u = jax.random.uniform(key, shape)
+    return u + jnp.finfo(u.dtype).eps / 2

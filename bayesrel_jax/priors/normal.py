@@ -1,0 +1,66 @@
+"""The normal and lognormal priors."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.priors.arithmetic import (
+    LOG_ROOT_TWO_PI,
+    log_of_positive,
+    real,
+    standardise,
+    step_outside,
+)
+from bayesrel_jax.priors.base import Prior
+
+
+def _log_normal_density(offset: Array, sd: Array) -> Array:
+    z, far = standardise(offset, sd)
+    return jnp.where(far, -jnp.inf, -z * z / 2 - jnp.log(sd) - LOG_ROOT_TWO_PI)
+
+
+class Normal(Prior):
+    """The normal distribution, for a parameter of either sign."""
+
+    mean: Array = parameter()
+    sd: Array = parameter(0.0)
+
+    def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
+        return _log_normal_density(real(x) - self.mean, self.sd)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return -math.inf, math.inf
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        return ndtr((real(x) - self.mean) / self.sd)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        return self.mean + self.sd * jax.random.normal(key, shape)
+
+
+class LogNormal(Prior):
+    """ln x is normal, with mean `mu` and standard deviation `sigma`."""
+
+    mu: Array = parameter()
+    sigma: Array = parameter(0.0)
+
+    def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
+        log_x, outside = log_of_positive(real(x), 1.0)
+        value = _log_normal_density(log_x - self.mu, self.sigma) - log_x
+        return jnp.where(outside, -jnp.inf, value)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, math.inf
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        log_x, outside = log_of_positive(real(x), 1.0)
+        return step_outside(real(x), outside, ndtr((log_x - self.mu) / self.sigma))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        return jnp.exp(self.mu + self.sigma * jax.random.normal(key, shape))
