@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, namespace
 from bayesrel_jax.numerics.checks import Checked, Condition, as_real, check_rank, is_traced, within
 
 
@@ -18,7 +19,8 @@ class Events(Checked):
         end: The age at which observation stopped. Without it, observation stopped at the last
             failure (failure truncation).
         count: How many of `times` are real. The rest is padding, which lets histories of unequal
-            length share one shape under `jax.vmap`.
+            length share one shape under `jax.vmap`. A system that never failed is
+            `Events([], end=500.0, count=0)`.
     """
 
     times: Float[Array, " n"]
@@ -32,8 +34,11 @@ class Events(Checked):
         check_rank("Events", "times", self.times, 1)
         check_rank("Events", "end", self.end, 0)
         check_rank("Events", "count", self.count, 0)
-        if self.times.size == 0:
-            raise ValueError("Events: times is empty, but at least one failure time is needed")
+        if self.times.size == 0 and count is None:
+            raise ValueError(
+                "Events: times is empty, but at least one failure time is needed; "
+                "for a system that never failed, give its end and count=0"
+            )
 
     @property
     def failures(self) -> Float[Array, ""]:
@@ -49,9 +54,24 @@ class Events(Checked):
     @property
     def observed_until(self) -> Float[Array, ""]:
         """`end`, or the last failure time."""
+        return jnp.asarray(self._end)
+
+    @property
+    def _end(self) -> Float[Array, ""]:
+        """`observed_until`, left on the host if the data are."""
         if self.end is not None:
-            return jnp.asarray(self.end)
-        return jnp.max(jnp.where(self._real, self.times, 0.0))
+            return self.end
+        return namespace(self).where(self._real, self.times, 0.0).max(initial=0.0)
+
+    def _statistics(self) -> PowerLawStatistics:
+        xp, end = namespace(self), self._end
+        return PowerLawStatistics(
+            failures=xp.asarray(self.times.size if self.count is None else self.count, float),
+            log_end=xp.log(end),
+            log_ratio_sum=log_ratio(end, xp.where(self._real, self.times, end)).sum(),
+            failure_truncated=self.end is None,
+            valid=self.valid if is_traced(self) else np.True_,
+        )
 
     def _conditions(self) -> Iterator[Condition]:
         times, padding = self.times, ~self._real
@@ -62,7 +82,7 @@ class Events(Checked):
             yield Condition("count", self.count, whole, wanted)
         positive = within("times", times, 0.0)
         yield positive._replace(holds=positive.holds | padding)
-        previous = (jnp if is_traced(times) else np).concatenate([times[:1], times[:-1]])
+        previous = namespace(times).concatenate([times[:1], times[:-1]])
         yield Condition(
             "times",
             times,

@@ -1,0 +1,5 @@
+from bayesrel_jax.data.fleet import Fleet
+from bayesrel_jax.data.grouped import GroupedEvents
+from bayesrel_jax.models.power_law import PowerLaw
+
+__all__ = ["Fleet", "GroupedEvents", "PowerLaw"]

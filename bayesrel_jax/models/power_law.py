@@ -1,0 +1,160 @@
+"""The power law process, also known as Crow-AMSAA or the Weibull process."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from bayesrel_jax.data.events import Events
+from bayesrel_jax.data.fleet import Fleet
+from bayesrel_jax.data.grouped import GroupedEvents
+from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, log_share, namespace
+from bayesrel_jax.models.base import Model
+from bayesrel_jax.numerics.checks import Condition, as_real, enforce, is_traced, parameter
+
+
+class AbstractPowerLaw(Model):
+    """The curves and the likelihood, in terms of β and ln θ. Times are one system's age."""
+
+    beta: eqx.AbstractVar[Float[Array, ""]]
+    log_theta: eqx.AbstractVar[Float[Array, ""]]
+
+    _data_types: ClassVar[tuple[type, ...]] = (Events, Fleet, GroupedEvents, PowerLawStatistics)
+
+    @property
+    def log_lam(self) -> Float[Array, ""]:
+        """The logarithm of `lam`."""
+        return -jnp.asarray(self.log_theta) * self.beta
+
+    @property
+    def lam(self) -> Float[Array, ""]:
+        """Crow's λ = θ^-β, so that E N(t) = λ t^β."""
+        return jnp.exp(self.log_lam)
+
+    def log_expected_failures(self, t: ArrayLike, start: ArrayLike = 0.0) -> Float[Array, "..."]:
+        """The logarithm of `expected_failures`."""
+        from_new = isinstance(start, int | float) and start == 0
+        t, start = _age("t", t), _age("start", start)
+        t, start = namespace((t, start)).broadcast_arrays(t, start)
+        ordered = t >= start
+        enforce([Condition("t", t, ordered, "it cannot come before start")])
+        empty = t == start
+        t = jnp.where(empty, 1.0, t)
+        result = self.beta * (jnp.log(t) - self.log_theta)
+        if not from_new:
+            result += log_share(self.beta, log_ratio(t, jnp.where(empty, 0.0, start)))
+        return jnp.where(ordered, jnp.where(empty, -jnp.inf, result), jnp.nan)
+
+    def expected_failures(self, t: ArrayLike, start: ArrayLike = 0.0) -> Float[Array, "..."]:
+        """The mean number of failures in (start, t]: (t/θ)^β - (start/θ)^β."""
+        return jnp.exp(self.log_expected_failures(t, start))
+
+    def log_reliability(self, t: ArrayLike, start: ArrayLike = 0.0) -> Float[Array, "..."]:
+        """The logarithm of `reliability`."""
+        return -self.expected_failures(t, start)
+
+    def reliability(self, t: ArrayLike, start: ArrayLike = 0.0) -> Float[Array, "..."]:
+        """The probability of no failure in (start, t]."""
+        return jnp.exp(self.log_reliability(t, start))
+
+    def log_cumulative_mtbf(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `cumulative_mtbf`."""
+        t = _age("t", t)
+        log_t = jnp.log(jnp.where(t == 0, 1.0, t))
+        at_zero = jnp.where(self.beta > 1, jnp.inf, -jnp.inf)
+        at_zero = jnp.where(self.beta == 1, self.log_theta, at_zero)
+        return jnp.where(t == 0, at_zero, log_t - self.beta * (log_t - self.log_theta))
+
+    def cumulative_mtbf(self, t: ArrayLike) -> Float[Array, "..."]:
+        """t / E N(t): the mean time between failures, averaged over (0, t]."""
+        return jnp.exp(self.log_cumulative_mtbf(t))
+
+    def log_mtbf(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `mtbf`."""
+        return self.log_cumulative_mtbf(t) - jnp.log(self.beta)
+
+    def mtbf(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The current (instantaneous) mean time between failures: 1 / `intensity`."""
+        return jnp.exp(self.log_mtbf(t))
+
+    def log_intensity(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `intensity`."""
+        return -self.log_mtbf(t)
+
+    def intensity(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The rate of failures at age t: (β/θ) (t/θ)^(β-1)."""
+        return jnp.exp(self.log_intensity(t))
+
+    def log_likelihood(self, data: Any) -> Float[Array, ""]:
+        """The log-likelihood of `Events`, a `Fleet` or `GroupedEvents`."""
+        statistics = self._summarise(data, {})
+        a, b = statistics.log_profile(self.beta)
+        largest = float(jnp.finfo(a.dtype).max)
+        x = self.beta * (jnp.asarray(statistics.log_end) - self.log_theta)
+        # Keep inf - inf and 0 * inf out of the value and of its gradient.
+        overflows = x + b >= math.log(largest) - 1
+        x = jnp.where(overflows, -b, jnp.maximum(x, -largest))
+        return jnp.where(overflows, -jnp.inf, a + (statistics.failures * x - jnp.exp(x + b)))
+
+    @classmethod
+    def _check_data(cls, data: Any, known: Mapping[str, Array]) -> None:
+        if not hasattr(data, "_statistics"):
+            super()._check_data(data, known)
+
+    @classmethod
+    def _summarise(cls, data: Any, known: Mapping[str, Array]) -> PowerLawStatistics:
+        cls._check_data(data, known)
+        return data._statistics()
+
+
+class PowerLaw(AbstractPowerLaw):
+    """The Poisson process with E N(t) = (t/θ)^β. Reliability grows if β < 1.
+
+    Args:
+        beta: The shape.
+        theta: The scale: the age by which one failure is expected.
+
+    Example:
+        >>> br.PowerLaw(beta=0.5, theta=4.0).mtbf(100.0)  # 40.0
+    """
+
+    beta: Float[Array, ""] = parameter(0.0)
+    theta: Float[Array, ""] = parameter(0.0)
+
+    @property
+    def log_theta(self) -> Float[Array, ""]:  # type: ignore[override]
+        """ln θ."""
+        return jnp.log(self.theta)
+
+
+class PowerLawInLogs(AbstractPowerLaw):
+    """The same process by ln θ, for where a small β puts θ outside the floating-point range."""
+
+    beta: Float[Array, ""] = parameter(0.0)
+    log_theta: Float[Array, ""] = parameter()
+
+    @property
+    def theta(self) -> Float[Array, ""]:
+        """θ, which may underflow or overflow."""
+        return jnp.exp(self.log_theta)
+
+
+def adjusted(beta: ArrayLike, data: Any) -> PowerLawInLogs:
+    """The process with this `beta` that expects as many failures as `data` hold.
+
+    Its θ is the adjusted estimate: the MLE given β, which for one system is T / n^(1/β).
+    """
+    statistics = PowerLaw._summarise(data, {})
+    x = jnp.log(statistics.failures) - statistics.log_profile(beta)[1]
+    return PowerLawInLogs(beta, statistics.log_end - x / beta)
+
+
+def _age(name: str, t: Any) -> Float[Array, "..."]:
+    """`t` as an array. A concrete bad value raises, and a traced one becomes NaN."""
+    t = as_real(t, name)
+    holds = (t >= 0) & (t < math.inf)
+    enforce([Condition(name, t, holds, "a time must be finite and not negative")])
+    return jnp.where(holds, t, jnp.nan) if is_traced(t) else t
