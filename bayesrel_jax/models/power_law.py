@@ -13,7 +13,7 @@ from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
 from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, log_share, namespace
 from bayesrel_jax.models.base import Model
-from bayesrel_jax.numerics.checks import Condition, as_real, enforce, is_traced, parameter
+from bayesrel_jax.numerics.checks import Condition, as_real, enforce, is_traced, parameter, within
 
 
 class AbstractPowerLaw(Model):
@@ -87,6 +87,18 @@ class AbstractPowerLaw(Model):
     def intensity(self, t: ArrayLike) -> Float[Array, "..."]:
         """The rate of failures at age t: (β/θ) (t/θ)^(β-1)."""
         return jnp.exp(self.log_intensity(t))
+
+    def log_time_to_mtbf(self, target: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `time_to_mtbf`."""
+        target = as_real(target, "target")
+        enforce([within("target", target, 0.0)])
+        grows = self.beta < 1
+        rise = jnp.log(target) + jnp.log(self.beta) + self.log_lam
+        return jnp.where(self.beta >= 1, jnp.inf, rise / jnp.where(grows, 1 - self.beta, 1.0))
+
+    def time_to_mtbf(self, target: ArrayLike) -> Float[Array, "..."]:
+        """The age at which a growing `mtbf` reaches `target`; inf if it does not grow (β ≥ 1)."""
+        return jnp.exp(self.log_time_to_mtbf(target))
 
     def log_likelihood(self, data: Any) -> Float[Array, ""]:
         """The log-likelihood of `Events`, a `Fleet` or `GroupedEvents`."""
