@@ -2,6 +2,7 @@
 
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.burr import Burr
+from bayesrel_jax.priors.fitting import PriorFit, fit
 from bayesrel_jax.priors.gamma import Exponential, Gamma, InverseGamma, Nakagami
 from bayesrel_jax.priors.kernel import KernelDensity
 from bayesrel_jax.priors.normal import LogNormal, Normal
@@ -19,4 +20,6 @@ __all__ = [
     "Nakagami",
     "Normal",
     "Prior",
+    "PriorFit",
+    "fit",
 ]

@@ -1,9 +1,12 @@
 """Arithmetic for densities that are probed, and differentiated, over the whole range of floats."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -27,7 +30,9 @@ def log_ratio(x: Array, centre: Array) -> Array:
     """
     quotient = x / centre
     near = (quotient > 1e-30) & (quotient < 1e30)  # well inside the range of float32
-    return jnp.log(jnp.where(near, quotient, x)) - jnp.where(near, 0.0, jnp.log(centre))
+    logarithm = jnp.log(jnp.where(near, quotient, x)) - jnp.where(near, 0.0, jnp.log(centre))
+    rounding = (x - centre) / centre - (quotient - 1)  # of the quotient; it matters near 1
+    return logarithm + jnp.where(jnp.abs(quotient - 1) < 0.1, rounding, 0.0)
 
 
 @log_ratio.defjvp
@@ -70,3 +75,12 @@ def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Uniform draws that are never 0 or 1: JAX's grid, moved up by half a step."""
     u = jax.random.uniform(key, shape)
     return u + jnp.finfo(u.dtype).eps / 2
+
+
+def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A function of concrete values, evaluated now and in float64, as NumPy arrays.
+
+    It steps out of any trace of the caller's first, so the change of precision cannot reach that.
+    """
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        return jax.tree.map(np.asarray, function(*arguments))

@@ -5,7 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaincc, gammaln
+from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import parameter
@@ -24,14 +24,47 @@ from bayesrel_jax.priors.base import Prior
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_FROM = 10.0
 
+# Taylor series of the first two coefficients in Temme's expansion of the incomplete gamma function.
+_TEMME = (
+    (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515),
+    (-1 / 540, -1 / 288, 1 / 378, -77 / 77760),
+)
+# 2 (exp(w) - 1 - w) / w², to rounding for |w| <= 3 in float32 and |w| <= 1 in float64.
+_EXCESS = tuple(2 / math.factorial(order) for order in range(2, 20))
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = coefficient + total * x
+    return total
+
+
+def _tail(k: Array, w: Array, lower: bool) -> Array:
+    """The probability that a gamma variable of shape k is below, or above, exp(w) times its mean.
+
+    `gammainc` errs by about k ln k roundings. Temme's expansion for large k errs by about
+    k^-2.5 / 600, and takes over once that is below one rounding.
+    """
+    threshold = 100.0 if k.dtype == jnp.float32 else 1e5
+    large = k >= threshold
+    big, small = jnp.where(large, k, threshold), jnp.where(large, 1.0, k)
+    direct = (gammainc if lower else gammaincc)(small, small * jnp.exp(w))
+
+    w = jnp.clip(w, -3.0, 2.0)  # the tails have underflowed by then
+    eta = w * jnp.sqrt(_polynomial(_EXCESS, w))
+    z = eta * jnp.sqrt(big)
+    series = _polynomial(_TEMME[0], eta) + _polynomial(_TEMME[1], eta) / big
+    correction = jnp.exp(-z * z / 2 - LOG_ROOT_TWO_PI) * series / jnp.sqrt(big)
+    expansion = ndtr(z) - correction if lower else ndtr(-z) + correction
+    return jnp.where(large, jnp.clip(expansion, 0.0, 1.0), direct)
+
 
 def _log_peak(k: Array) -> Array:
     """k ln k - k - ln Γ(k), whose terms all but cancel when k is large."""
     large = k >= _STIRLING_FROM
     big, small = jnp.where(large, k, _STIRLING_FROM), jnp.where(large, 1.0, k)
-    series = jnp.zeros_like(big)
-    for coefficient in reversed(_STIRLING):
-        series = coefficient + series / big / big
+    series = _polynomial(_STIRLING, (1 / big) ** 2)
     return jnp.where(
         large,
         jnp.log(big) / 2 - LOG_ROOT_TWO_PI - series / big,
@@ -63,8 +96,7 @@ class _PowerOfGamma(Prior):
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         k, centre, power = self._form()
         w, outside = log_of_positive(real(x), centre)
-        tail = gammainc if power > 0 else gammaincc
-        return step_outside(real(x), outside, tail(k, k * jnp.exp(power * w)))
+        return step_outside(real(x), outside, _tail(real(k), power * w, lower=power > 0))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         k, centre, power = self._form()
