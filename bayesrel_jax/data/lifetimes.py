@@ -1,9 +1,10 @@
 """A sample of lifetimes, with censoring, counts and left truncation."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -70,6 +71,55 @@ class Lifetimes(Checked):
             None if causes is None else _flags("causes", _column("causes", causes, rows, 2))[0]
         )
 
+    @classmethod
+    def from_intervals(
+        cls, lower: Any, upper: Any, *, counts: Any = None, entry: Any = None
+    ) -> Self:
+        """Lifetimes that each lie between `lower` and `upper`.
+
+        Equal ends are an exact failure, a `lower` of 0 is left censored, and an `upper` of
+        infinity is a suspension.
+        """
+        lower = as_real(lower, "Lifetimes: lower")
+        check_rank("Lifetimes", "lower", lower, 1)
+        upper = _column("upper", upper, lower.size)
+        failed = upper != math.inf
+        upper = array_module(lower, upper).where(failed, upper, lower)
+        return cls(lower, failed, counts=counts, upper=upper, entry=entry)
+
+    @classmethod
+    def stack(cls, data_sets: Iterable["Lifetimes"]) -> "Lifetimes":
+        """Data sets of any sizes as one batch for `jax.vmap`, padded with rows of count 0."""
+        data_sets = list(data_sets)
+        if not data_sets:
+            raise ValueError("Lifetimes.stack needs at least one data set")
+        for index, data in enumerate(data_sets):
+            if not isinstance(data, Lifetimes) or data.times.ndim != 1:
+                raise TypeError(f"Lifetimes.stack: item {index} is not a single Lifetimes")
+        if len({None if d.causes is None else d.causes.shape[1] for d in data_sets}) > 1:
+            raise ValueError("Lifetimes.stack: the data sets differ in their number of causes")
+        xp = array_module(data_sets)
+        rows = max(data.times.size for data in data_sets)
+        has_upper = any(data.upper is not None for data in data_sets)
+        has_entry = any(data.entry is not None for data in data_sets)
+
+        def padded(data: Lifetimes) -> Lifetimes:
+            position = np.arange(rows)
+            real = position < data.times.size
+            data = jax.tree.map(lambda column: column[np.where(real, position, 0)], data)
+            upper = data.times if data.upper is None else data.upper
+            entry = xp.zeros(rows) if data.entry is None else data.entry
+            return cls(
+                data.times,
+                data.failed & real,
+                counts=xp.where(real, data.counts, 0.0),
+                upper=upper if has_upper else None,
+                entry=entry if has_entry else None,
+                causes=data.causes,
+            )
+
+        return jax.tree.map(lambda *columns: xp.stack(columns), *map(padded, data_sets))
+
     @property
     def units(self) -> Float[Array, ""]:
         """The number of units."""
@@ -79,6 +129,30 @@ class Lifetimes(Checked):
     def failures(self) -> Float[Array, ""]:
         """The number of units that failed, at a known time or not."""
         return jnp.sum(jnp.where(self.failed, self.counts, 0.0), axis=-1)
+
+    @property
+    def _latest(self) -> Float[Array, " n"]:
+        """The time by which each failure had happened; for a suspension, its time."""
+        if self.upper is None:
+            return self.times
+        return array_module(self).where(self.failed, self.upper, self.times)
+
+    @property
+    def _exact(self) -> Bool[Array, " n"]:
+        """The rows that hold failures at a known time."""
+        failed = self.failed & (self.counts > 0)
+        return failed if self.upper is None else failed & (self.upper == self.times)
+
+    @property
+    def _first_failure(self) -> Float[Array, ""]:
+        """The earliest time by which a unit is known to have failed; infinite if none did."""
+        failed = self.failed & (self.counts > 0)
+        return array_module(self).where(failed, self._latest, math.inf).min()
+
+    @property
+    def _last_survival(self) -> Float[Array, ""]:
+        """The greatest age that a unit is known to have reached."""
+        return array_module(self).where(self.counts > 0, self.times, 0.0).max()
 
     def _conditions(self) -> Iterator[Condition]:
         times, counts, upper, entry = self.times, self.counts, self.upper, self.entry
@@ -103,6 +177,11 @@ class Lifetimes(Checked):
                 named | ~self.failed,
                 "a failure needs at least one possible cause",
             )
+
+
+def array_module(*values: Any) -> Any:
+    """NumPy for concrete values, which keeps their digits and compiles nothing; else JAX's."""
+    return jnp if is_traced(values) else np
 
 
 def _column(name: str, values: Any, rows: int, ndim: int = 1) -> Array:

@@ -1,5 +1,12 @@
 """Designs: how a study's data sets are collected."""
 
 from bayesrel_jax.designs.base import Design
+from bayesrel_jax.designs.lifetimes import (
+    Complete,
+    ProgressiveTypeII,
+    RandomCensoring,
+    TypeI,
+    TypeII,
+)
 
-__all__ = ["Design"]
+__all__ = ["Complete", "Design", "ProgressiveTypeII", "RandomCensoring", "TypeI", "TypeII"]

@@ -1,18 +1,27 @@
 """Lifetime distributions: every curve, and the censored likelihood, from three functions."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.base import Model
+from bayesrel_jax.models.censoring import Groups, Rows, group
+from bayesrel_jax.numerics.checks import Condition, enforce
+from bayesrel_jax.numerics.special import log1mexp
 
 
 class Distribution(Model):
-    """A lifetime distribution. A subclass gives `log_density`, `log_survival` and `quantile`."""
+    """A lifetime distribution. A subclass gives `log_density`, `log_survival` and `quantile`.
+
+    From those three come the other curves, the mean, simulation, and the likelihood under every
+    kind of censoring; and so `mle`, `posterior` and studies.
+    """
 
     _data_types: ClassVar[tuple[type, ...]] = (Lifetimes,)
 
@@ -48,13 +57,92 @@ class Distribution(Model):
         """The failure rate at age `t` among the units that reach it."""
         return jnp.exp(self.log_hazard(t))
 
+    def mean(self) -> Float[Array, ""]:
+        """The mean life.
+
+        Unless a subclass has a formula, this integrates `quantile` by the tanh-sinh rule. It is NaN
+        where the tail is so heavy, or the quantile so rough, that half the digits are in doubt.
+        """
+        eps = float(jnp.finfo(jnp.result_type(float)).eps)
+        steps = np.arange(-64, 65) * np.arcsinh(-np.log(eps) / np.pi) / 64
+        p = 1 / (1 + np.exp(-np.pi * np.sinh(steps)))
+        weights = np.cosh(steps) * p * (1 - p)
+        lives = self.quantile(jnp.asarray(p))
+        fine, coarse = (jnp.average(lives[::k], weights=jnp.asarray(weights[::k])) for k in (1, 2))
+        doubt = jnp.abs(fine - coarse) + 10 * eps * jnp.abs(lives[-1])  # and what lies beyond
+        return jnp.where(doubt <= eps**0.5 * jnp.abs(fine), fine, jnp.nan)
+
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent lifetimes."""
-        tiny = jnp.finfo(jnp.result_type(float)).tiny
-        return self.quantile(jax.random.uniform(key, shape, minval=tiny))
+        return self.quantile(open_uniform(key, shape))
 
     def log_likelihood(self, data: Any) -> Float[Array, ""]:
-        if data.upper is not None or data.entry is not None:
-            raise NotImplementedError("interval censoring and left truncation")
-        rows = jnp.where(data.failed, self.log_density(data.times), self.log_survival(data.times))
-        return jnp.sum(jnp.where(data.counts > 0, data.counts * rows, 0.0))
+        """The log-likelihood of `Lifetimes`, with any censoring, counts and truncation."""
+        groups = data if isinstance(data, Groups) else self._summarise(data, {})
+        total = self._log_likelihood_of_failures(groups.failures)
+        if groups.suspensions is not None:
+            total += groups.suspensions.total(self.log_survival(groups.suspensions.times))
+        if groups.intervals is not None:
+            total += groups.intervals.total(self._log_probability_between(groups.intervals.times))
+        if groups.entries is not None:
+            reached = self.log_survival(groups.entries.times)
+            # Where entering is this improbable, rounding would swamp the difference below, and
+            # could make it large. Such parameters are ruled out.
+            limit = jnp.finfo(reached.dtype).eps ** -0.5
+            lost = jnp.any((reached < -limit) & (groups.entries.counts > 0))
+            total = jnp.where(lost, -jnp.inf, total - groups.entries.total(reached))
+        return total
+
+    @classmethod
+    def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
+        groups = group(data)
+        return groups._replace(failures=cls._summarise_failures(groups.failures))
+
+    @classmethod
+    def _summarise_failures(cls, failures: Rows) -> Any:
+        """What `_log_likelihood_of_failures` needs of the exact failures."""
+        return failures
+
+    def _log_likelihood_of_failures(self, failures: Any) -> Float[Array, ""]:
+        return failures.total(self.log_density(failures.times))
+
+    def _log_tails(self, t: Array) -> tuple[Array, Array]:
+        """ln F(t) and ln R(t). Override it where ln F can be had after F has underflowed."""
+        log_survival = self.log_survival(t)
+        return log1mexp(log_survival), log_survival
+
+    def _log_probability_between(self, ends: Float[Array, "rows 2"]) -> Float[Array, " rows"]:
+        """The log probability of each interval, as a difference in its nearer tail."""
+        lower, upper = ends[:, 0], ends[:, 1]
+        opened = lower > 0
+        below, above = self._log_tails(jnp.stack([jnp.where(opened, lower, upper), upper]))
+        left = ~opened | (below[1] < above[0])
+        outer = jnp.where(left, below[1], above[0])
+        inner = jnp.where(left, jnp.where(opened, below[0], -jnp.inf), above[1])
+        gap = jnp.where(outer == -jnp.inf, -1.0, inner - outer)
+        return outer + log1mexp(jnp.minimum(gap, 0.0))
+
+    def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
+        """The age at which -ln R reaches a given value."""
+        p = -jnp.expm1(-cumulative_hazard)
+        return self.quantile(jnp.minimum(p, 1 - jnp.finfo(p.dtype).epsneg))
+
+    @classmethod
+    def _check_support(cls, data: Lifetimes, start: Any = None, end: Any = None) -> None:
+        """Raise if concrete data are impossible for lifetimes between known bounds."""
+        absent = data.counts == 0
+        if start is not None:
+            holds = absent | ~data.failed | (data._latest > start)
+            name = "times" if data.upper is None else "upper"
+            requirement = "a failure must come after the location"
+            enforce([Condition(name, data._latest, holds, requirement)], cls.__name__)
+        if end is not None:
+            requirement = "no unit can reach location + scale"
+            holds = absent | (data.times < end)
+            enforce([Condition("times", data.times, holds, requirement)], cls.__name__)
+
+
+def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Uniform draws moved half a step up their grid, so that none is 0 or 1."""
+    draws = jax.random.uniform(key, shape)
+    return draws + jnp.finfo(draws.dtype).epsneg

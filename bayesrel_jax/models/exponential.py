@@ -1,0 +1,44 @@
+"""The exponential distribution."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bayesrel_jax.models.weibull import WeibullFamily, exposure
+from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.special import log_ratio
+
+
+class Exponential(WeibullFamily):
+    """R(t) = exp(-t / scale): a constant hazard, with mean life `scale`.
+
+    Example:
+        >>> br.Exponential(scale=200.0).hazard(50.0)  # 0.005
+    """
+
+    scale: Array = parameter(0.0)
+
+    @property
+    def shape(self) -> float:
+        """As a Weibull distribution, its shape is 1."""
+        return 1.0
+
+    @property
+    def location(self) -> float:
+        """It starts at age 0."""
+        return 0.0
+
+    def _log_cumulative_hazard(self, age: Array) -> Array:
+        return log_ratio(age, jnp.asarray(self.scale))
+
+    def _log_age(self, log_cumulative_hazard: Array) -> Array:
+        return jnp.log(self.scale) + log_cumulative_hazard
+
+    def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
+        return jnp.where(cumulative_hazard < 0, jnp.nan, cumulative_hazard * self.scale)
+
+    @classmethod
+    def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
+        return exposure(data, 0.0)

@@ -1,0 +1,68 @@
+"""The lognormal distribution."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from bayesrel_jax.models.censoring import Rows
+from bayesrel_jax.models.transformed_normal import (
+    NormalStatistics,
+    Transformed,
+    TransformedNormal,
+    normal_score,
+    normal_statistics,
+)
+from bayesrel_jax.numerics.checks import parameter
+
+
+def _logarithm(t: Array) -> Transformed:
+    y = jnp.log(jnp.where(t <= 0, 1.0, jnp.minimum(t, jnp.finfo(t.dtype).max)))
+    return Transformed(y, -y, t <= 0, t == jnp.inf)
+
+
+@jax.jit
+def _statistics(failures: Rows) -> NormalStatistics:
+    return normal_statistics(failures, _logarithm(failures.times))
+
+
+class LogNormal(TransformedNormal):
+    """ln t is normal, with mean `mu` and standard deviation `sigma`.
+
+    Example:
+        >>> br.LogNormal(mu=5.0, sigma=0.5).quantile(0.5)  # the median life, exp(5)
+    """
+
+    mu: Array = parameter()
+    sigma: Array = parameter(0.0)
+
+    def _transform(self, t: Array) -> Transformed:
+        return _logarithm(t)
+
+    def _standardise(self, y: Array) -> tuple[Array, Array]:
+        slope = 1 / jnp.asarray(self.sigma)
+        return (y - self.mu) * slope, slope
+
+    def _age_at_score(self, z: Array) -> Array:
+        return jnp.exp(self.mu + self.sigma * z)
+
+    def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `hazard`, which rises from 0 and falls back to it."""
+        return jnp.where(jnp.asarray(t, float) == jnp.inf, -jnp.inf, super().log_hazard(t))
+
+    def log_quantile(self, p: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `quantile`."""
+        return self.mu + self.sigma * normal_score(p)
+
+    def mean(self) -> Float[Array, ""]:
+        """The mean life, exp(mu + sigma² / 2)."""
+        return jnp.exp(self.log_mean())
+
+    def log_mean(self) -> Float[Array, ""]:
+        """The logarithm of `mean`."""
+        return self.mu + 0.5 * jnp.square(self.sigma)
+
+    @classmethod
+    def _summarise_failures(cls, failures: Rows) -> Any:
+        return _statistics(failures)

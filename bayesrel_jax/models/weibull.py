@@ -1,0 +1,229 @@
+"""The Weibull distribution, by its scale and by θ = scale^shape."""
+
+import abc
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.models.distribution import Distribution, open_uniform
+from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.special import (
+    log1mexp,
+    log_failure_probability,
+    log_ratio,
+    log_shifted,
+)
+
+
+class Spans(NamedTuple):
+    """Stretches of age, with ages measured from the location and in a reference unit.
+
+    Attributes:
+        counts: The units in each row; 0 for padding.
+        log_end: ln(end).
+        log_length: ln(end / start), or 0 for a stretch from age 0. None if all start at 0.
+    """
+
+    counts: Float[Array, " n"]
+    log_end: Float[Array, " n"]
+    log_length: Float[Array, " n"] | None
+
+    def share(self, shape: ArrayLike) -> Float[Array, " n"]:
+        """1 - (start / end)^shape."""
+        if self.log_length is None:
+            return jnp.ones_like(self.log_end)
+        return jnp.where(self.log_length > 0, -jnp.expm1(-shape * self.log_length), 1.0)
+
+
+class Exposure(NamedTuple):
+    """Lifetimes as a Weibull likelihood needs them, with every logarithm taken.
+
+    Attributes:
+        reference: The unit of age: the greatest that was survived, so no power can overflow.
+        failures: The number of exact failures.
+        log_failures: The sum of their log ages.
+        survived: The stretches that units were seen to survive.
+        intervals: The stretches that hold a failure.
+        possible: Whether every failure comes after the location.
+    """
+
+    reference: Float[Array, ""]
+    failures: Float[Array, ""]
+    log_failures: Float[Array, ""]
+    survived: Spans
+    intervals: Spans | None
+    possible: Bool[Array, ""]
+
+    def log_total(self, shape: ArrayLike) -> Float[Array, ""]:
+        """ln Σ (end^shape - start^shape) over what was survived: the total time on test."""
+        spans = self.survived
+        total = jnp.sum(spans.counts * jnp.exp(shape * spans.log_end) * spans.share(shape))
+        return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1.0, total)))
+
+
+@jax.jit
+def exposure(data: Lifetimes, location: ArrayLike) -> Exposure:
+    """Reduce `data` for a Weibull distribution that starts at `location`."""
+    present, exact = data.counts > 0, data._exact
+    age = data.times - location
+    aged = present & (data.times > 0) & (age > 0)
+    oldest = jnp.max(jnp.where(aged, age, 0.0))
+    first = data._first_failure - location
+    spare = jnp.where((first > 0) & (first < jnp.inf), first, 1.0)
+    reference = jax.lax.stop_gradient(jnp.where(oldest > 0, oldest, spare))
+
+    def spans(chosen: Array, start: Array | None, end: Array) -> Spans:
+        end = jnp.where(chosen, end - location, reference)
+        log_end, log_length = log_ratio(end, reference), None
+        if start is not None:
+            late = chosen & (start > 0) & (start > location)
+            log_length = log_ratio(end, jnp.where(late, start - location, end))
+            chosen &= ~late | (log_length > 0)
+        return Spans(jnp.where(chosen, data.counts, 0.0), log_end, log_length)
+
+    survived, intervals = spans(aged, data.entry, data.times), None
+    if data.upper is not None:
+        between = present & data.failed & ~exact & (data._latest > location)
+        intervals = spans(between, data.times, data._latest)
+    failures = jnp.where(exact, data.counts, 0.0)
+    log_failures = jnp.sum(failures * survived.log_end)
+    return Exposure(reference, jnp.sum(failures), log_failures, survived, intervals, first > 0)
+
+
+class WeibullFamily(Distribution):
+    """A distribution whose cumulative hazard is a power of the age past its location."""
+
+    shape: eqx.AbstractVar[Any]
+    location: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def _log_cumulative_hazard(self, age: Array) -> Array:
+        """ln H at a positive `age` past the location."""
+
+    @abc.abstractmethod
+    def _log_age(self, log_cumulative_hazard: Array) -> Array:
+        """The logarithm of the age past the location at which ln H has a given value."""
+
+    def _age(self, t: ArrayLike) -> tuple[Array, Array]:
+        """The age past the location, and a copy whose logarithm is safe to take."""
+        age = jnp.asarray(t, float) - self.location
+        return age, jnp.where(age <= 0, 1.0, age)
+
+    def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
+        age, safe = self._age(t)
+        safe = jnp.where((self.shape == 1) & (age == jnp.inf), 1.0, safe)
+        inside = jnp.log(self.shape) + self._log_cumulative_hazard(safe) - jnp.log(safe)
+        at_start = jnp.where(self.shape == 1, inside, jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
+        return jnp.where(age < 0, -jnp.inf, jnp.where(age == 0, at_start, inside))
+
+    def log_survival(self, t: ArrayLike) -> Float[Array, "..."]:
+        age, safe = self._age(t)
+        return -jnp.exp(jnp.where(age <= 0, -jnp.inf, self._log_cumulative_hazard(safe)))
+
+    def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
+        log_survival = self.log_survival(t)
+        return jnp.where(log_survival == -jnp.inf, -jnp.inf, self.log_hazard(t) + log_survival)
+
+    def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
+        return self._age_at(-jnp.log1p(-jnp.asarray(p, float)))
+
+    def log_quantile(self, p: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `quantile`."""
+        cumulative_hazard = -jnp.log1p(-jnp.asarray(p, float))
+        return log_shifted(self._log_age(jnp.log(cumulative_hazard)), self.location)
+
+    def mean(self) -> Float[Array, ""]:
+        """The mean life, location + scale Γ(1 + 1/shape)."""
+        return self.location + jnp.exp(self._log_mean_age())
+
+    def log_mean(self) -> Float[Array, ""]:
+        """The logarithm of `mean`."""
+        return log_shifted(self._log_mean_age(), self.location)
+
+    def _log_mean_age(self) -> Float[Array, ""]:
+        return self._log_age(self.shape * gammaln(1 + 1 / self.shape))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        return self._age_at(-jnp.log(open_uniform(key, shape)))
+
+    def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
+        return self.location + jnp.exp(self._log_age(jnp.log(cumulative_hazard)))
+
+    def log_likelihood(self, data: Any) -> Float[Array, ""]:
+        """The log-likelihood. Only interval-censored rows cost anything for each new scale."""
+        data = data if isinstance(data, Exposure) else exposure(data, self.location)
+        level = self._log_cumulative_hazard(data.reference)
+        expected = jnp.exp(level + data.log_total(self.shape))
+        each = jnp.log(self.shape) + level - jnp.log(data.reference)
+        total = data.failures * jnp.where(data.failures > 0, each, 0.0)
+        total += (self.shape - 1) * data.log_failures - expected
+        if data.intervals is not None:
+            counts, log_end, log_length = data.intervals
+            assert log_length is not None
+            log_share = log1mexp(jnp.where(log_length > 0, -self.shape * log_length, -jnp.inf))
+            rows = log_failure_probability(level + self.shape * log_end + log_share)
+            total += jnp.sum(counts * jnp.where(counts > 0, rows, 0.0))
+        return jnp.where(~data.possible | (expected == jnp.inf), -jnp.inf, total)
+
+    @classmethod
+    def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
+        return exposure(data, known["location"]) if "location" in known else data
+
+    @classmethod
+    def _check_data(cls, data: Any, known: Mapping[str, Array]) -> None:
+        super()._check_data(data, known)
+        cls._check_support(data, known.get("location"))
+
+    @classmethod
+    def _bounds(
+        cls, name: str, data: Any, values: Mapping[str, Array]
+    ) -> tuple[ArrayLike, ArrayLike]:
+        if name == "location":
+            return -math.inf, data._first_failure
+        return super()._bounds(name, data, values)
+
+
+class Weibull(WeibullFamily):
+    """R(t) = exp[-((t - location) / scale)^shape].
+
+    Example:
+        >>> br.Weibull(shape=2.0, scale=100.0).quantile(0.1)  # the B10 life, 32.46
+    """
+
+    shape: Array = parameter(0.0)
+    scale: Array = parameter(0.0)
+    location: Array = parameter(default=0.0)
+
+    def _log_cumulative_hazard(self, age: Array) -> Array:
+        return self.shape * log_ratio(age, jnp.asarray(self.scale))
+
+    def _log_age(self, log_cumulative_hazard: Array) -> Array:
+        return jnp.log(self.scale) + log_cumulative_hazard / self.shape
+
+
+class WeibullTheta(WeibullFamily):
+    """R(t) = exp[-(t - location)^shape / theta].
+
+    `theta` is the usual scale raised to the shape, so a prior on one is not a prior on the other.
+    With the shape known, an inverse gamma prior on `theta` is conjugate.
+
+    Example:
+        >>> br.WeibullTheta(shape=2.0, theta=10_000.0).reliability(100.0)  # 1 / e
+    """
+
+    shape: Array = parameter(0.0)
+    theta: Array = parameter(0.0)
+    location: Array = parameter(default=0.0)
+
+    def _log_cumulative_hazard(self, age: Array) -> Array:
+        return self.shape * jnp.log(age) - jnp.log(self.theta)
+
+    def _log_age(self, log_cumulative_hazard: Array) -> Array:
+        return (jnp.log(self.theta) + log_cumulative_hazard) / self.shape
