@@ -1,0 +1,226 @@
+"""A table's rows as the failure histories of repairable systems."""
+
+import dataclasses
+
+import numpy as np
+
+from bayesrel_jax.data.events import Events
+from bayesrel_jax.data.fleet import Fleet
+from bayesrel_jax.files import limits
+from bayesrel_jax.files import vocabulary as words
+from bayesrel_jax.files.ages import Ages, read_ages, warn_of_unlabelled_total
+from bayesrel_jax.files.batches import Batch, Runs, sort_by, stacked
+from bayesrel_jax.files.cells import Vector
+from bayesrel_jax.files.options import flag
+from bayesrel_jax.files.statuses import read_statuses
+from bayesrel_jax.files.table import Table
+
+
+@dataclasses.dataclass
+class Histories:
+    """The failures and the systems of a table's good groups, both sorted by group."""
+
+    times: Vector  # ascending within each system
+    system: Vector  # of each failure
+    ends: Vector  # of each system
+    timed: Vector  # whether the file or an option gave that end
+    group: Vector  # of each system
+
+    def whole(self) -> Events | Fleet:
+        """The data of a table that is one group."""
+        if len(self.ends) > 1:
+            return Fleet.from_rows(self.times, self.system, self.ends)
+        end = self.ends[0] if self.timed[0] else None
+        return Events(self.times, end, count=None if self.times.size else 0)
+
+    def batches(self, groups: int) -> list[Batch]:
+        """`Events` for groups of one system, by kind of truncation, and `Fleet` for the rest."""
+        failures, systems = Runs(self.group[self.system], groups), Runs(self.group, groups)
+        times, system = np.append(self.times, 0.0), np.append(self.system, 0)  # never empty
+        timed = np.bincount(self.group, self.timed, groups) > 0
+        found = []
+        for by_time in (False, True):
+            for members, width in failures.buckets((systems.sizes == 1) & (timed == by_time)):
+                rows, _ = failures.padded(members, width)
+                ends, count = self.ends[systems.begins[members]], failures.sizes[members]
+                padded = times[rows]
+                padded[count == 0] = ends[count == 0, None]
+                end = ends if by_time else None
+                data = stacked(Events([1.0]), times=padded, end=end, count=count.astype(float))
+                found.append(Batch(members, data))
+        for alike, most in systems.buckets(systems.sizes > 1):
+            for members, width in failures.buckets(np.isin(np.arange(groups), alike)):
+                rows, real = failures.padded(members, width)
+                slots, present = systems.padded(members, most)
+                first = systems.begins[members, None]
+                data = stacked(
+                    Fleet.from_rows([1.0], [0], [1.0]),
+                    times=np.where(real, times[rows], self.ends[first]),
+                    system=np.where(real, system[rows] - first, 0).astype(np.int32),
+                    ends=np.where(present, self.ends[slots], 0.0),
+                    _real=real,
+                )
+                found.append(Batch(members, data))
+        return found
+
+
+def read_histories(table: Table) -> Histories:
+    """Read a table with one row for each failure, and perhaps one for each system's end."""
+    _refuse_other_layouts(table)
+    options, account = table.options, table.account
+    gaps = options.gaps or (table.named_as("time") == "gap" and not options.sort)
+    account.layout = "gaps" if gaps else "failure times"
+    system, group, names = _systems(table)
+    ages = read_ages(table, "time", open_ended="upper" in table.roles)
+    times = ages.values
+    if gaps and table.holds_dates("time"):
+        raise ValueError(f"{table.label('time')} holds dates, which cannot be gaps")
+    failed, closing = _kinds_of_row(table, times)
+    counts = table.counts() if "count" in table.roles else None
+    if counts is not None:
+        table.fault(closing & (counts > 1), "count", "counts systems that end: give each a row")
+        table.fault(failed & (counts == 0), "count", "counts no failure")
+    warn_of_unlabelled_total(table, times)
+    if gaps:
+        rows = sort_by(system, np.flatnonzero(failed | closing))
+        early = closing[rows[:-1]] & (system[rows[:-1]] == system[rows[1:]])
+        table.fault(rows[:-1][early], "status", "ends observation, but more gaps follow it")
+        times[rows] = Runs(system[rows], len(group)).cumulative_sum(times[rows])
+        table.fault(np.isinf(times), "time", "makes the total too large")
+    table.fault(failed & (times == 0), "time", "puts a failure at age 0, but it must come later")
+    ends = _ends(table, ages, system, closing, len(group))
+    table.fault(
+        failed & (times > ends[system]),
+        "time",
+        lambda row: f"is a failure after the end of observation, {ends[system[row]]:.10g}",
+    )
+    rows = _in_order(table, times, system, np.flatnonzero(failed), len(group))
+    timed, last = np.isfinite(ends), np.zeros(len(group))
+    last[system[rows]] = times[rows]  # of repeated indices, the last wins
+    ends = np.where(timed, ends, last)
+    table.fault(ends[system] == 0, "time", "leaves its system with no time under observation")
+    rows, kept = rows[table.sound[rows]], table.good[group]
+    if counts is not None:
+        limits.check(int(counts[rows].sum()), limits.ROWS, "failures")
+        rows = np.repeat(rows, counts[rows].astype(np.int64))
+    account.units, account.failures = int(kept.sum()), len(rows)
+    if kept.any():
+        share = timed[kept].mean()
+        account.truncation = "time" if share == 1 else "mixed" if share else "failure"
+        account.end = float(ends[kept].max())
+    if not table.grouped and len(group) > 1:
+        account.systems = names.tolist()
+        if not timed.all():
+            account.notes.append("a system with no end of its own stops at its last failure")
+    renumbered = (np.cumsum(kept) - 1)[system[rows]]
+    return Histories(times[rows], renumbered, ends[kept], timed[kept], group[kept])
+
+
+def _refuse_other_layouts(table: Table) -> None:
+    table.refuse_options("to events", "cause_column", "entry_column")
+    if table.named_as("count") == "failures" and table.options.count_column is None:
+        raise ValueError(
+            f"{table.label('count')} may count the failures at each time, or since the time "
+            f"before: give {flag('count_column', table.name('count'))} for the first, or "
+            f"{flag('upper_column', table.name('time'))} for the second"
+        )
+    for role in {"lower", "entry"} & table.roles.keys():
+        why = "starts observation late, and only grouped counts (start, end, failures) can"
+        table.fault(table.numbers(role, open_ended=True) > 0, role, why)
+
+
+def _systems(table: Table) -> tuple[Vector, Vector, Vector]:
+    """Each row's system, each system's group (ascending), and the systems' names."""
+    if "system" not in table.roles:
+        return table.group, np.arange(len(table.good)), table.group_names
+    codes, names = table.labels("system")
+    if len(names) > 1:
+        why = "names no system: if cells were merged, fill in every row"
+        table.fault((names == "")[codes], "system", why)
+    if not table.grouped:
+        if len(names) == table.size > 2 and not {"status", "upper"} & table.roles.keys():
+            table.account.warnings.append(
+                f"each row of {table.label('system')} is a system of its own; if the column only "
+                f"numbers the failures, give {flag('ignore', table.name('system') or None)}"
+            )
+        return codes, np.zeros(len(names), np.intp), names
+    pairs, system = np.unique(table.group.astype(np.int64) * len(names) + codes, False, True)
+    return system, pairs // len(names), names
+
+
+def _kinds_of_row(table: Table, times: Vector) -> tuple[Vector, Vector]:
+    """Which rows are failures, and which end their system's observation."""
+    statuses = read_statuses(table)
+    if statuses is None:
+        return ~np.isnan(times), np.zeros(table.size, bool)
+    # Some programs open each history with "S", for start, at age 0.
+    opening = (times == 0) & np.isin(statuses, (words.START, words.SUSPENSION))
+    if table.account.layout == "gaps":
+        opening &= statuses == words.START
+    table.account.skip(table.row_numbers(opening), "the start of observation, at age 0")
+    failed, closing = statuses == words.FAILURE, (statuses == words.SUSPENSION) & ~opening
+    why = "is neither a failure nor the end of observation, which must start at age 0"
+    table.fault(~(failed | closing | opening), "status", why)
+    table.fault(failed & np.isnan(times), "time", "is no time for a failure")
+    return failed, closing & ~np.isnan(times)
+
+
+def _ends(table: Table, ages: Ages, system: Vector, closing: Vector, systems: int) -> Vector:
+    """Each system's end, or NaN: from its closing row, a column of ends, and the option."""
+    ends = np.full(systems, np.nan)
+
+    def adopt(stated: Vector, role: str, why: str) -> None:
+        rows = np.flatnonzero(~np.isnan(stated))[::-1]
+        unset = rows[np.isnan(ends[system[rows]])]
+        ends[system[unset]] = stated[unset]
+        table.fault(rows[stated[rows] != ends[system[rows]]], role, why)
+
+    why = (
+        f"is a second end for one system: name the systems with {flag('system_column')}, or, if "
+        "the rows are units that are not repaired, read them as lifetimes"
+    )
+    if closing.any():
+        adopt(np.where(closing, ages.values, np.nan), "time", why)
+        rows = np.flatnonzero(closing)
+        if "system" not in table.roles:  # two systems that end together, and go unnamed
+            table.fault(np.delete(rows, np.unique(system[rows], True)[1]), "time", why)
+    if "upper" in table.roles:
+        stated = read_ages(table, "upper", open_ended=True).values
+        adopt(stated, "upper", "differs from the end that another row gives this system")
+    if ages.end is not None:
+        given = np.broadcast_to(ages.end, system.shape)
+        why = f"ends observation at another time than {flag('end')} does"
+        if systems == 1:
+            table.fault(closing & (ages.values != given), "time", why)
+        unset = np.isnan(ends)
+        if not unset.all():
+            table.account.notes.append(f"{flag('end')} applies only where the file gives no end")
+        ends[system[unset[system]]] = given[unset[system]]
+    return ends
+
+
+def _in_order(table: Table, times: Vector, system: Vector, rows: Vector, systems: int) -> Vector:
+    """The rows of failures, by system and time. Disorder is refused where it may mean gaps."""
+    rows = sort_by(system, rows)
+    falls = rows[1:][(np.diff(times[rows]) < 0) & (np.diff(system[rows]) == 0)]
+    if not falls.size:
+        return rows
+    told = table.options.sort or words.is_cumulative(table.name("time"))
+    if not (told or table.holds_dates("time") or {"system", "by", "status"} & table.roles.keys()):
+        why = (
+            f"is less than the time before it: give {flag('gaps', True)} if these are times "
+            f"between failures, or {flag('sort', True)} if they are ages out of order"
+        )
+        if sum(map(bool, table.names)) > 1:
+            why += f", or {flag('system_column')} if they are of several systems"
+        table.fault(falls, "time", why)
+    hint = "" if told else f"; if they are times between failures, give {flag('gaps', True)}"
+    # Without a system's name, disorder is odd enough to be worth a warning.
+    unnamed = not (told or table.holds_dates("time") or {"system", "by"} & table.roles.keys())
+    (table.account.warnings if unnamed else table.account.notes).append(f"sorted the times{hint}")
+    runs, ordered = Runs(system[rows], systems), np.empty_like(rows)
+    for members, width in runs.buckets(runs.sizes > 0):
+        slots, real = runs.padded(members, width)
+        keys = np.where(real, np.nan_to_num(times[rows[slots]]), np.inf)
+        ordered[slots[real]] = np.take_along_axis(rows[slots], np.argsort(keys), axis=1)[real]
+    return ordered

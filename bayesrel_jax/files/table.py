@@ -1,0 +1,207 @@
+"""A table whose columns have roles, and the one place where a bad cell is reported."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesrel_jax.files import vocabulary as words
+from bayesrel_jax.files.account import Account
+from bayesrel_jax.files.cells import Cells, Vector
+from bayesrel_jax.files.dates import is_date
+from bayesrel_jax.files.header import find_body
+from bayesrel_jax.files.numbers import parse_numbers
+from bayesrel_jax.files.options import ColumnName, Options, flag, quote
+from bayesrel_jax.files.roles import assign_roles, label
+from bayesrel_jax.files.sources import load
+from bayesrel_jax.files.workbook import UNCALCULATED
+
+
+class Table:
+    """The data rows of a source, in groups. Without `by`, all rows form group 0.
+
+    Attributes:
+        roles: The position of the column for each role, such as "time".
+        group: The group of each row, an index into `group_names`.
+        problems: Why each bad group is bad. Without `by`, the first problem is raised instead.
+    """
+
+    def __init__(
+        self, source: Any, options: Options, account: Account, kind: str, by: ColumnName | None
+    ) -> None:
+        self.options, self.account = options, account
+        self._grid = load(source, options, account)
+        body = find_body(self._grid, options, account)
+        self.names, self._rows, self._units = body
+        self.size = account.rows = len(body.rows)
+        self.roles, self.candidates = assign_roles(self._grid, body, options, account, kind, by)
+        self._read: set[int] = set()
+        self.problems: dict[int, str] = {}
+        self.grouped = False
+        self.group = np.zeros(self.size, np.int32)
+        self.group_names: Vector = np.array([""])
+        self.good = np.ones(1, bool)
+        if by is not None:
+            self._form_groups()
+        self._refuse_overflow()
+
+    def _form_groups(self) -> None:
+        self.group, self.group_names = self.labels("by")
+        blank = (self.group_names == "")[self.group]
+        if blank.any() and self.size - blank.sum() == len(self.group_names) - 1:
+            self.fault(blank, "by", "names no group: if cells were merged, fill in every row")
+        self.grouped, self.good = True, np.ones(len(self.group_names), bool)
+        self.fault(blank, "by", "names no group")
+
+    def _refuse_overflow(self) -> None:
+        """A row with more cells than the header has may have had a number split at its comma."""
+        if self.account.format != "text" or not any(self.names):
+            return
+        last = max(at for at, name in enumerate(self.names) if name)
+        for at in range(last + 1, len(self.names)):
+            if at not in self.roles.values() and self.options.ignore is None:
+                why = (
+                    "lies beyond the header: if a comma has split a cell, put the cell in "
+                    f"quotes; if not, give {flag('ignore', at + 1)}"
+                )
+                self.fault(~self._grid.column(at, self._rows).blank, at, why)
+
+    def _index(self, column: str | int) -> int:
+        return self.roles[column] if isinstance(column, str) else column
+
+    def name(self, column: str | int) -> str:
+        """The header of a column, given by role or position."""
+        return self.names[self._index(column)]
+
+    def label(self, column: str | int) -> str:
+        """A column as messages name it."""
+        return label(self.names, self._index(column))
+
+    def named_as(self, role: str) -> str | None:
+        """What the name of the column in a role says, such as "gap" for the time."""
+        return words.role_of(self.name(role)) if role in self.roles else None
+
+    def cells(self, column: str | int) -> Cells:
+        """A column's cells. The account then lists it as read."""
+        index = self._index(column)
+        self._read.add(index)
+        if isinstance(column, str):
+            self.account.columns[column.replace("_", " ")] = self.names[index] or f"#{index + 1}"
+        return self._grid.column(index, self._rows)
+
+    def peek(self, column: str) -> Cells:
+        """A column's cells, for a check that does not count as reading it."""
+        return self._grid.column(self.roles[column], self._rows)
+
+    def holds_dates(self, role: str) -> bool:
+        """Whether a column's first cells are mostly dates."""
+        cells = self.peek(role)
+        sample = cells[np.flatnonzero(~cells.blank)[:20]].texts()
+        return 2 * sum(map(is_date, sample)) > len(sample)
+
+    def row_numbers(self, rows: Any) -> Any:
+        """The numbers that a spreadsheet would show for these data rows."""
+        return self._rows[rows] + 1
+
+    def fault(self, rows: Vector, column: str | int, why: str | Callable[[int], str]) -> None:
+        """Report bad cells, given by a mask or by position: raise, or spoil their groups."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+        rows = rows[self.good[self.group[rows]]]
+        if not rows.size:
+            return
+        rows = rows[np.unique(self.group[rows], return_index=True)[1]] if self.grouped else rows[:1]
+        texts = self._grid.column(self._index(column), self._rows[rows]).texts()
+        place = self.label(column)
+        for row, text in zip(rows, texts, strict=True):
+            if text == UNCALCULATED:
+                what = "its formula has no stored value: open the workbook and save it again"
+            else:
+                shown = quote(text) if text else "an empty cell"
+                what = f"{shown} {why if isinstance(why, str) else why(row)}"
+            message = f"row {self.row_numbers(row)}, {place}: {what}"
+            if not self.grouped:
+                raise ValueError(message)
+            self.problems[int(self.group[row])] = message
+        self.good[self.group[rows]] = False
+
+    @property
+    def sound(self) -> Vector:
+        """Which rows belong to good groups."""
+        return self.good[self.group]
+
+    def total(self, values: Vector) -> Vector:
+        """The sum of `values` over each group."""
+        return np.bincount(self.group, values, len(self.good))
+
+    def labels(self, role: str) -> tuple[Vector, Vector]:
+        """Each row's code and the distinct names, of which those that differ in case are one."""
+        codes, names = self.cells(role).distinct()
+        self.fault((names == UNCALCULATED)[codes], role, "")
+        if np.all(np.strings.isdigit(names)) and self.account.format == "text":
+            return codes, names
+        _, first, merged = np.unique(np.strings.lower(names), True, True)
+        if len(first) == len(names):
+            return codes, names
+        twin = np.flatnonzero(first[merged] != np.arange(len(names)))[0]
+        if names[twin] != names[first[merged[twin]]]:
+            pair = f"{quote(names[twin])} as {quote(names[first[merged[twin]]])}"
+            self.account.notes.append(f"letter case is ignored in {self.label(role)}: read {pair}")
+        return np.argsort(np.argsort(first))[merged][codes], names[np.sort(first)]
+
+    def numbers(self, role: str, *, open_ended: bool = False) -> Vector:
+        """A column of finite numbers, none negative. With `open_ended`, NaN marks an open end."""
+        cells, index, account = self.cells(role), self.roles[role], self.account
+        below = f" ({self._units[index].strip('()[]')})" if self._units else ""
+        unit = words.unit_of(self.names[index] + below)
+        parsed = parse_numbers(cells, self.options.decimal, account.delimiter, unit)
+        values = parsed.values
+        for rows, why in parsed.doubts:
+            self.fault(rows, role, why)
+        absent = np.flatnonzero(~np.isfinite(values))
+        if open_ended:
+            codes, texts = cells[absent].distinct()
+            ends = {"inf", "infinity", "∞"} if role == "upper" else set()
+            is_open = [
+                (text.lower().lstrip("+") in ends or words.fold(text) in words.MISSING)
+                and not text.startswith("#")
+                for text in texts
+            ]
+            values[absent] = np.nan
+            absent = absent[~np.array(is_open, bool)[codes]] if absent.size else absent
+        self.fault(absent, role, "is not a finite number")
+        self.fault(values < 0, role, "is negative")
+        if parsed.decimal == "," and "read decimal commas" not in account.notes:
+            account.notes.append("read decimal commas")
+        if role != "count":
+            self.use_unit(parsed.unit, role)
+        return np.where(np.isinf(values), np.nan, values)
+
+    def use_unit(self, unit: str | None, role: str) -> None:
+        """Record the unit of a column of times. All must have the same."""
+        known = self.account.time_unit
+        if unit and known and unit != known:
+            raise ValueError(f"{self.label(role)} is in {unit}, but other times are in {known}")
+        self.account.time_unit = unit or known
+
+    def counts(self) -> Vector:
+        """How many each row stands for."""
+        if "count" not in self.roles:
+            return np.ones(self.size)
+        counts = self.numbers("count")
+        self.fault((counts % 1 > 0) | (counts > 2**53), "count", "is not a whole number")
+        return np.where(self.sound, counts, 0.0)
+
+    def refuse_options(self, reason: str, *names: str) -> None:
+        """Refuse options that would have no effect."""
+        for name in names:
+            value = getattr(self.options, name)
+            if value is not None and value is not False:
+                raise ValueError(f"{flag(name, value is True or None)} does not apply {reason}")
+
+    def close(self) -> None:
+        """List in the account the columns that were never read."""
+        self.account.ignored = [
+            name or f"#{at + 1}"
+            for at, name in enumerate(self.names)
+            if at not in self._read and (name or not self._grid.column(at, self._rows).blank.all())
+        ]

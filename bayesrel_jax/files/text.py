@@ -1,0 +1,250 @@
+"""Delimited text into a grid: the encoding, the delimiter, and the cells, all in array steps."""
+
+import codecs
+import re
+
+import numpy as np
+
+from bayesrel_jax.files import limits
+from bayesrel_jax.files.account import Account
+from bayesrel_jax.files.cells import PADDING, Cells, Grid, Vector
+from bayesrel_jax.files.header import is_value
+from bayesrel_jax.files.numbers import is_number
+from bayesrel_jax.files.options import Options, flag, quote
+from bayesrel_jax.files.vocabulary import STATUSES, fold, role_of
+
+_MARKS = (  # UTF-32 first, as its mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 850, 866)]
+_CODE_PAGES += ["gb18030", "mac_roman"]
+_SAMPLE = 2**16  # bytes that decide the encoding and the delimiter
+_BLOCK = 2**20  # bytes scanned at a time
+_NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
+
+
+def text_grid(data: bytes, options: Options, account: Account) -> Grid:
+    """Split the bytes of a text file into cells."""
+    data = _to_utf8(data, options.encoding, account)
+    if b"\0" in data:
+        raise ValueError(f"this is not a text file or a workbook, or it needs {flag('encoding')}")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    if not data.isascii():
+        for space in "\u00a0\u2009\u202f\u3000":
+            data = data.replace(space.encode(), b" ")
+        for nothing in "\ufeff\u200b":
+            data = data.replace(nothing.encode(), b"")
+        data = data.replace("−".encode(), b"-")
+    limits.check(len(data), limits.BYTES, "bytes")
+    limits.check(data.count(b"\n"), limits.ROWS, "rows")
+    hint = re.match(rb'"?sep=([,;|\t])"?[,;\t]*\n', data[:100], re.I)
+    delimiter = options.delimiter or (hint[1].decode() if hint else _sniff(data, options))
+    account.delimiter = delimiter
+    if delimiter == " ":
+        data, delimiter = _spaces_to_tabs(data), "\t"
+    return _split(data, ord(delimiter or "\n"))
+
+
+def _to_utf8(data: bytes, given: str | None, account: Account) -> bytes:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), given)
+    if encoding is None:
+        even, odd = data[:_SAMPLE:2], data[1:_SAMPLE:2]
+        if 2 * max(even.count(0), odd.count(0)) > len(even):  # ASCII in UTF-16 is half zeros
+            encoding = "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
+    account.encoding = encoding or "utf-8"
+    if encoding is None and (data.isascii() or b"\0" in data):
+        return data
+    try:
+        return data.decode(account.encoding).encode()
+    except LookupError:
+        raise ValueError(f"{flag('encoding', given)} is not a known text encoding") from None
+    except UnicodeError as error:
+        at = getattr(error, "start", 0)
+        if encoding is None and (guess := _guess_code_page(data, at)):
+            account.encoding = guess
+            account.notes.append(
+                f"the encoding is a guess; if names look wrong, give {flag('encoding')}"
+            )
+            return data.decode(guess).encode()
+        row = data[:at].decode(account.encoding, "replace").count("\n") + 1
+        raise ValueError(
+            f"row {row} is not valid {account.encoding}: give {flag('encoding')}"
+        ) from None
+
+
+def _guess_code_page(data: bytes, first_bad: int) -> str | None:
+    from charset_normalizer import from_bytes
+
+    begin = max(data.rfind(b"\n", 0, first_bad), 0)
+    lines = data[begin : begin + _SAMPLE].splitlines()
+    sample = b"\n".join(line for line in lines if not line.isascii())
+    guesses = [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
+    # A few accents among ASCII letters are too little for statistics, and are most often Western.
+    western = not re.search(rb"[\x80-\xff]{3}", sample)
+    for guess in ["cp1252"] * western + guesses + ["cp1252", "latin-1"]:
+        try:
+            data.decode(guess)
+        except UnicodeError:
+            continue
+        return guess
+    return None
+
+
+def _sniff(data: bytes, options: Options) -> str | None:
+    """The delimiter that yields the most cells with a meaning, or None for a single column."""
+    lines = data[:_SAMPLE].decode(errors="ignore").split("\n")
+    lines = lines[options.skip_rows : -1 if len(data) > _SAMPLE and len(lines) > 1 else None]
+    lines = [line for line in lines if line.strip()][:100]
+    lines = [line for line in lines if not re.match(r"\s*#\D", line)] or lines
+
+    def split(line: str, mark: str) -> list[str]:
+        cells = re.findall(rf'\s*"[^"]*"|[^{mark}]+', line[:2000])
+        return [cell.strip().strip('"').strip() for cell in cells]
+
+    def score(mark: str) -> int:
+        rows = (split(line, mark) for line in lines if mark in re.sub('"[^"]*"', "", line))
+        return sum(
+            bool(is_value(cell) or fold(cell) in STATUSES or role_of(cell))
+            for row in rows
+            for cell in row[:20]
+        )
+
+    scores = {mark: score(mark) for mark in "\t;|,"}
+    best = max(scores, key=lambda mark: scores[mark])
+    bare = [line.strip().strip('"') for line in lines]
+    valued = [at for at, line in enumerate(bare) if is_value(line)]
+    numeric = sum(line[:1].isdigit() or is_value(line) for line in bare)
+    if not scores[best]:
+        best = " "
+    if 2 * len(valued) <= max(numeric, len(lines) // 2) or best not in ", ":
+        return best if best != " " or 2 * score(" ") > len(lines) else None
+    # Most lines are one value as they stand. But "12,5" is also two, and so is "1 250".
+    marked = [bare[at] for at in valued if best in lines[at].strip() and '"' not in lines[at]]
+    marked = [line for line in marked if all(map(is_number, line.split(best)))]
+    if not marked:
+        return None
+    above = lines[valued[0] - 1] if valued[0] else ""
+    names = split(above, best)
+    if len(names) > 1 and (best == "," or not role_of(above)):
+        unit_follows = role_of(above) == "time" and all(role_of(n) == "time" for n in names)
+        if not (unit_follows and re.search(r", ", above)):  # not one name, as "Time, h" is
+            return best
+    if options.decimal is None and len(marked) == len(valued):
+        if options.time_column is not None and not above:
+            return best
+        if not role_of(above) or all(line[-2:] in (",0", ",1") for line in marked):
+            raise ValueError(
+                f"{quote(marked[0])} may be one number or two columns: add a header, or give "
+                f"{flag('decimal', 'comma')} or {flag('decimal', 'point')} for one number, or "
+                f"{flag('delimiter', 'space' if best == ' ' else best)} for two"
+            )
+    if options.decimal == "." and not all(re.search(r"[, ]\d{3}(\D|$)", line) for line in marked):
+        return best
+    return None
+
+
+def _spaces_to_tabs(data: bytes) -> bytes:
+    """Columns aligned with spaces, as tab-separated text."""
+    if b'"' in data:
+        return re.sub(rb'(?m)("[^"\n]*")|^ +|( +)', lambda m: m[1] or b"\t" * bool(m[2]), data)
+    while b"  " in data:
+        data = data.replace(b"  ", b" ")
+    return data.replace(b"\n ", b"\n").lstrip(b" ").replace(b" ", b"\t")
+
+
+def _positions(array: Vector, one: int, other: int) -> Vector:
+    found = []
+    for begin in range(0, len(array), _BLOCK):
+        block = array[begin : begin + _BLOCK]
+        found.append((np.flatnonzero((block == one) | (block == other)) + begin).astype(np.int32))
+    return np.concatenate(found)
+
+
+def _quotes(data: bytes, array: Vector, delimiter: int) -> Vector:
+    """The positions of the quotes that open and close cells, in pairs."""
+    quotes = _positions(array, _QUOTE, _QUOTE)
+    edges = [delimiter, _NEWLINE, _QUOTE, 0]
+    before, after = array[quotes[::2] - 1], array[quotes[1::2] + 1]
+    if len(quotes) % 2 == 0 and np.isin(before, edges).all() and np.isin(after, edges).all():
+        return quotes
+    # Some quote is padded with spaces, or is plain text as in 5" pipe.
+    edge = re.escape(bytes([delimiter])) + b"\n"
+    cell = rb'(?<![^%b]) *+("(?:[^"]|"")*+") *+(?=[%b])' % (edge, edge)
+    spans = (at for m in re.finditer(cell, data) for at in (m.start(1), m.end(1) - 1))
+    return np.fromiter(spans, np.int32)
+
+
+def _split(data: bytes, delimiter: int) -> Grid:
+    limits.check(data.count(delimiter), limits.CELLS, "cells")
+    data = b"".join([data, b"" if data.endswith(b"\n") else b"\n", PADDING])
+    array = np.frombuffer(data, np.uint8)
+    stops = _positions(array, delimiter, _NEWLINE)
+    quoted = b'"' in data
+    if quoted:
+        quotes = _quotes(data, array, delimiter)
+        inside = np.concatenate(
+            [np.searchsorted(quotes, part) % 2 == 1 for part in np.array_split(stops, 16)]
+        )
+        _refuse_swallowed_rows(data, array, quotes, stops[inside], delimiter)
+        stops = stops[~inside]
+    last = np.flatnonzero(array[stops] == _NEWLINE).astype(np.int32)  # each row's last cell
+    widths = np.diff(last, prepend=np.int32(-1))
+    limits.check(int(widths.max()), limits.COLUMNS, "columns")
+    limits.check(int(widths.max()) * len(last), 5 * limits.CELLS, "rows times columns")
+    first = last - widths + 1
+    stops = np.concatenate([np.array([-1], np.int32), stops])
+    padded = b" " in data or (delimiter != _TAB and b"\t" in data)
+
+    def column(index: int, rows: Vector) -> Cells:
+        cell = np.minimum(first[rows] + index, last[rows])
+        start, stop = stops[cell] + 1, stops[cell + 1]
+        stop = np.where(widths[rows] > index, stop, start)
+        if padded:
+            _trim(array, start, stop)
+        if quoted:
+            wrapped = (stop - start > 1) & (array[start] == _QUOTE) & (array[stop - 1] == _QUOTE)
+            start += wrapped
+            stop -= wrapped
+            if padded:
+                _trim(array, start, stop)
+        return Cells(data, start, stop - start)
+
+    return Grid(len(last), int(widths.max()), column)
+
+
+def _refuse_swallowed_rows(
+    data: bytes, array: Vector, quotes: Vector, hidden: Vector, delimiter: int
+) -> None:
+    """Refuse two stray quotes, such as ditto marks, that would fold rows into one cell."""
+    breaks = hidden[array[hidden] == _NEWLINE]
+    mark = bytes([delimiter])
+    for pair in np.unique(np.searchsorted(quotes, breaks)):
+        opening, closing = quotes[pair - 1], quotes[pair]
+        before = data[data.rfind(b"\n", 0, opening) + 1 : opening].split(mark)[:-1]
+        following = data[opening:closing].split(b"\n")[1].split(mark)
+        pattern = [is_value(cell.decode().strip()) for cell in before]
+        echo = [is_value(cell.decode().strip()) for cell in following]
+        if (any(pattern) and echo[: len(pattern)] == pattern and len(echo) > len(pattern)) or (
+            not before and any(echo[1:])
+        ):
+            row = data.count(b"\n", 0, opening) + 1
+            raise ValueError(f"row {row}: a quote opens here, and takes in the next row as text")
+
+
+def _trim(array: Vector, start: Vector, stop: Vector) -> None:
+    """Move the edges of cells inward past spaces, in place."""
+    for edge, look, step in ((start, 0, 1), (stop, -1, -1)):
+        found = array[edge + look]
+        active = np.flatnonzero(((found == _SPACE) | (found == _TAB)) & (start < stop))
+        for _ in range(1000):  # more padding than any fixed-width table has
+            if not active.size:
+                break
+            edge[active] += step
+            found = array[edge[active] + look]
+            active = active[((found == _SPACE) | (found == _TAB)) & (start[active] < stop[active])]
