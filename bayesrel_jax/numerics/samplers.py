@@ -1,0 +1,92 @@
+"""Gamma and Poisson draws by inversion: one random word each, and no rejection loop.
+
+`jax.random.gamma` costs more than a whole tuned posterior. For a shape that is known before
+tracing, the quantile function is a short polynomial instead, fitted once on the host.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt
+from scipy import special
+
+# Each half of the quantile function is a polynomial in (-ln p)^(1/4), where p is the probability
+# of the nearer tail. A 64-bit word gives p from 2^-65 to 1/2. These degrees keep the error in
+# ln(draw) below 1e-12: the first for any shape of 1 or more, the second from the shape 16 on.
+_HIGH_DEGREE, _LOW_DEGREE, _NEARLY_NORMAL = 38, 20, 16
+_LOW, _HIGH = math.log(2) ** 0.25, (65 * math.log(2)) ** 0.25
+
+# Above this shape SciPy's lower tail loses digits, and the Cornish-Fisher series has all of them.
+_LARGE_SHAPE = 1e5
+
+
+def log_gammas(key: PRNGKeyArray, shapes: Sequence[float]) -> list[Float[Array, ""]]:
+    """The logarithms of independent unit-scale gamma draws, one for each static shape (>= 1)."""
+    words = jax.random.bits(key, (len(shapes),))
+    return [_log_quantile(words[i], _coefficients(shape)) for i, shape in enumerate(shapes)]
+
+
+def sum_of_exponentials(key: PRNGKeyArray, count: Float[Array, ""], most: int) -> Float[Array, ""]:
+    """A gamma draw whose shape `count` is a traced whole number from 0 to `most`.
+
+    It adds one draw of static shape for each binary digit of `count`.
+    """
+    powers = 2 ** np.arange(max(most, 1).bit_length(), dtype=np.int32)
+    coefficients = np.stack([_coefficients(float(power), _HIGH_DEGREE) for power in powers])
+    draws = jnp.exp(jax.vmap(_log_quantile)(jax.random.bits(key, powers.shape), coefficients))
+    digits = jnp.asarray(count).astype(jnp.int32) & powers
+    return jnp.sum(jnp.where(digits != 0, draws, 0.0))
+
+
+def poisson(key: PRNGKeyArray, mean: Float[Array, ""], most: int) -> Float[Array, ""]:
+    """A Poisson draw, as a float. Any value above `most` says only that the draw was above it.
+
+    Under `vmap`, draws that share their mean share one table of the distribution function.
+    """
+    # The table runs so far past `most` that cutting it there cannot move a draw of `most` or less.
+    k = jnp.arange(1.0, most + 10 * math.isqrt(most) + 40)
+    log_ratios = jnp.log(jnp.minimum(mean, 2 * k[-1]) / k)
+    # Sums that run outward from the mode stay small where the mass is, which float32 needs.
+    below = jnp.append(jax.lax.cumsum(jnp.maximum(log_ratios, 0.0), reverse=True), 0.0)
+    above = jnp.append(0.0, jax.lax.cumsum(jnp.minimum(log_ratios, 0.0)))
+    cumulative = jnp.cumsum(jnp.exp(above - below))
+    level = jax.random.uniform(key) * cumulative[-1]
+    draw = jnp.searchsorted(cumulative, level, side="right").astype(float)
+    return jnp.where(mean >= 0, draw, jnp.nan)
+
+
+@jax.jit
+def _log_quantile(word: UInt[Array, ""], coefficients: Float[Array, "2 terms"]) -> Float[Array, ""]:
+    """The lowest bit of `word` picks a tail, and the others give its probability."""
+    tail = ((word >> 1).astype(int).astype(float) + 0.5) * 2.0 ** -jnp.iinfo(word.dtype).bits
+    x = (2 * jnp.sqrt(jnp.sqrt(-jnp.log(tail))) - (_LOW + _HIGH)) / (_HIGH - _LOW)
+    lower, upper = (jnp.polyval(half, x, unroll=half.size) for half in coefficients)
+    return jnp.where(word & 1, upper, lower)
+
+
+@functools.lru_cache(maxsize=256)
+def _coefficients(shape: float, degree: int | None = None) -> np.ndarray:
+    """The polynomials for the lower and the upper half, highest power first."""
+    if not shape >= 1:
+        raise ValueError(f"the shape is {shape!r}, but it must be 1 or more")
+    degree = degree or (_HIGH_DEGREE if shape < _NEARLY_NORMAL else _LOW_DEGREE)
+    x = np.polynomial.chebyshev.chebpts1(degree + 1)
+    tail = np.exp(-(((_LOW + _HIGH + x * (_HIGH - _LOW)) / 2) ** 4))
+    if shape <= _LARGE_SHAPE:
+        quantiles = np.stack([special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)])
+    else:
+        z = np.outer([1, -1], special.ndtri(tail))
+        series = [
+            (9 * z**5 + 256 * z**3 - 433 * z) / 38880,
+            -(3 * z**4 + 7 * z**2 - 16) / 810,
+            (z**3 - 7 * z) / 36,
+            (z**2 - 1) / 3,
+        ]
+        quantiles = (
+            shape + z * shape**0.5 + functools.reduce(lambda s, t: s / shape**0.5 + t, series)
+        )
+    return np.linalg.solve(np.vander(x), np.log(quantiles).T).T
