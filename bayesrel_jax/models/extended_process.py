@@ -1,0 +1,393 @@
+"""The extended homogeneous processes of Pardo, Morales and Quesada: priors on rising hazards."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from bayesrel_jax.models.cumulative_hazard import (
+    CumulativeHazard,
+    Function,
+    Moments,
+    Parametrisation,
+    Pieces,
+    Scaled,
+    at_zero,
+    pieces,
+    rises,
+    value_and_slope,
+)
+from bayesrel_jax.models.hazard_path import HazardPath
+from bayesrel_jax.models.levy import GammaMeasure, LevyMeasure, SimpleMeasure
+from bayesrel_jax.numerics import rice_moments
+from bayesrel_jax.numerics.checks import (
+    Checked,
+    Condition,
+    as_real,
+    check_rank,
+    enforce,
+    is_traced,
+    parameter,
+    within,
+)
+from bayesrel_jax.numerics.rice_moments import Moment
+from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
+
+Kind = Literal["gamma", "simple"] | LevyMeasure
+_MEASURES = {"gamma": GammaMeasure, "simple": SimpleMeasure}
+
+# The unit of time is unknown, so a new process is checked at 16 times a decade over 18 decades.
+_PROBES = np.logspace(-9, 9, 18 * 16 + 1)
+# A drawn path has 16 cells an octave, from 2^-16 to 2^16 times the age where t μ(t) = 1.
+_CELLS = np.append(0.0, 2 ** np.linspace(-16, 16, 32 * 16 + 1))
+
+
+class _WeibullGuess(Parametrisation, Checked):
+    """A mean hazard that is a Weibull's, with a variance in proportion to it."""
+
+    shape: Array = parameter(0.0)
+    scale: Array = parameter(0.0)
+    strength: Array = parameter(0.0)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from super()._conditions()
+        need = "it must be 1 or more: an extended process's hazard cannot decrease"
+        yield Condition("shape", self.shape, self.shape >= 1, need)
+
+    def rising(self) -> dict[str, Function]:
+        # In units of the hazard at the scale, so that no unit of time can overflow.
+        return {"mean": lambda t: (t / self.scale) ** (self.shape - 1)}
+
+    def jumps(self, s: Array, rises: list[Array], k1: Array, k2: Array) -> tuple[Array, Array]:
+        hazard = jnp.full_like(s, self.shape / self.scale)
+        return k1 / k2 * hazard / self.strength, hazard
+
+
+class ExtendedProcess(Checked):
+    """A prior on hazards that never fall: r(t) = ∫ β(s) dZ(s) over [0, t].
+
+    Z has independent increments, with the Lévy measure `kind` on the clock τ. Most priors are
+    easier to state by `from_moments` or `from_weibull`.
+
+    Args:
+        beta: A positive function of one time, written with `jax.numpy`, or a number.
+        tau: A function of one time that never decreases. A value above 0 at time 0 gives the
+            hazard a random starting level.
+        kind: "gamma", "simple", or a `LevyMeasure`.
+        knots: Times at which the functions have kinks. They must be smooth between these.
+
+    Example:
+        >>> process = br.ExtendedProcess(beta=2.0, tau=lambda t: t)
+        >>> br.posterior(process, br.Lifetimes([0.3, 0.8, 1.1])).reliability(0.5).value
+    """
+
+    _functions: Parametrisation
+    measure: LevyMeasure
+    knots: Float[Array, " knots"]
+
+    def __init__(
+        self,
+        beta: Function | ArrayLike,
+        tau: Function,
+        kind: Kind = "gamma",
+        *,
+        knots: Any = (),
+    ) -> None:
+        # The other constructors pass their own parametrisation in place of both functions.
+        if isinstance(beta, Parametrisation):
+            self._functions = beta
+        else:
+            self._functions = Scaled(_function("beta", beta), _function("tau", tau))
+        if isinstance(kind, LevyMeasure):
+            self.measure = kind
+        elif isinstance(kind, str) and kind in _MEASURES:
+            self.measure = _MEASURES[kind]()
+        else:
+            wanted = "'gamma', 'simple' or an instance of LevyMeasure"
+            raise ValueError(f"ExtendedProcess: kind must be {wanted}, got {kind!r:.80}")
+        self.knots = as_real(knots, "ExtendedProcess: knots")
+        check_rank("ExtendedProcess", "knots", self.knots, 1)
+
+    @classmethod
+    def from_moments(
+        cls,
+        mean: Function | ArrayLike,
+        variance: Function | ArrayLike,
+        kind: Kind = "gamma",
+        *,
+        knots: Any = (),
+    ) -> "ExtendedProcess":
+        """The process whose hazard has this mean μ and variance σ², as functions of one time.
+
+        Then β = (k1/k2) (σ²)′/μ′ and τ′ = (k2/k1²) μ′²/(σ²)′. Neither function may decrease, and
+        the variance may rise only where the mean does.
+        """
+        functions: Any = Moments(_function("mean", mean), _function("variance", variance))
+        return cls(functions, functions, kind, knots=knots)
+
+    @classmethod
+    def from_weibull(
+        cls, shape: ArrayLike, scale: ArrayLike, strength: ArrayLike = 1.0, kind: Kind = "gamma"
+    ) -> "ExtendedProcess":
+        """The process whose mean hazard is that of `Weibull(shape, scale)`, with `shape` >= 1.
+
+        The hazard's variance is μ(t) μ(scale) / strength. So at the age `scale` its coefficient
+        of variation is 1/√strength, in any unit of time. With `shape` 1 the hazard is a constant
+        of unknown level.
+        """
+        try:
+            functions: Any = _WeibullGuess(shape, scale, strength)
+        except ValueError as error:
+            raise ValueError(str(error).replace("_WeibullGuess", "the Weibull guess")) from None
+        return cls(functions, functions, kind)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield within("knots", self.knots, 0.0)
+        yield from self.measure._conditions()
+        rate = as_real(self.measure.tail_rate, "tail_rate")
+        yield Condition("tail_rate", rate, rate > 0, "it must be positive")
+        if isinstance(self._functions, Checked):
+            yield from self._functions._conditions()
+
+    def __check_init__(self) -> None:
+        if not isinstance(self._functions, _WeibullGuess):
+            _check_functions(self._functions)
+
+    def hazard_mean(self, t: ArrayLike) -> Estimate:
+        """The prior mean of the hazard, k1 ∫ β dτ."""
+        return _hazard_moments(self, _times(t))[0]
+
+    def hazard_variance(self, t: ArrayLike) -> Estimate:
+        """The prior variance of the hazard, k2 ∫ β² dτ."""
+        return _hazard_moments(self, _times(t))[1]
+
+    def reliability_mean(self, t: ArrayLike) -> Estimate:
+        """The prior mean of R(t). It lies above the guess exp(-∫ μ), by more the vaguer that is."""
+        t = _times(t)
+        return reliability_moments(self, t, np.zeros(t.shape), np.zeros(t.shape))[0]
+
+    def reliability_variance(self, t: ArrayLike) -> Estimate:
+        """The prior variance of R(t)."""
+        t = _times(t)
+        return reliability_moments(self, t, np.zeros(t.shape), np.zeros(t.shape))[1]
+
+    def sample(self, key: PRNGKeyArray) -> HazardPath:
+        """One hazard path, as a lifetime distribution: its own `sample` draws lifetimes.
+
+        The path is drawn on cells that are 4.4% of their age wide, with one jump in each.
+        """
+        return _draw(self, key)
+
+
+class _Constant(eqx.Module):
+    value: Array
+
+    def __call__(self, t: Array) -> Array:
+        return self.value + 0 * t
+
+
+def _function(name: str, given: Any) -> Function:
+    """`given` as a pytree, so that a process can pass in and out of `jax.jit`."""
+    if not callable(given):
+        value = as_real(given, f"ExtendedProcess: {name}")
+        check_rank("ExtendedProcess", name, value, 0)
+        return _Constant(value)
+    return given if isinstance(given, eqx.Module) else jax.tree_util.Partial(given)
+
+
+def _times(t: ArrayLike) -> Array:
+    t = as_real(t, "t")
+    enforce(
+        [Condition("t", t, (t >= 0) & (t < math.inf), "a time must be finite and not negative")]
+    )
+    return t
+
+
+@eqx.filter_jit
+def _probe(functions: Parametrisation) -> dict[str, tuple[Array, Array, Array]]:
+    s = jnp.asarray(_PROBES)
+    named = functions.rising() | ({"beta": functions.beta} if isinstance(functions, Scaled) else {})
+    return {
+        name: (jnp.asarray(function(jnp.zeros(())), float), *value_and_slope(function, s))
+        for name, function in named.items()
+    }
+
+
+def _check_functions(functions: Parametrisation) -> None:
+    """Raise if a function is seen to be wrong. Kernels check again, at their own nodes."""
+    try:
+        probed = _probe(functions)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        advice = "write its functions with jax.numpy, using jnp.where in place of `if`"
+        raise TypeError(f"ExtendedProcess: {advice}") from error
+    if is_traced(probed):
+        return
+
+    def refuse(wrong: np.ndarray, complaint: str) -> None:
+        if wrong.any():
+            raise ValueError(f"ExtendedProcess: {complaint.format(t=_PROBES[wrong.argmax()])}")
+
+    probed = jax.tree.map(np.asarray, probed)
+    with np.errstate(all="ignore"):
+        for name, (first, value, slope) in probed.items():
+            if name != "beta":
+                falls = np.isfinite(slope) & np.isfinite(value) & ~rises(value, slope, _PROBES)
+                falls[1:] |= np.diff(value) < -1e-5 * abs(value[1:])  # a step, beyond rounding
+                refuse(falls, f"{name} decreases at t = {{t:.3g}}, but it must be non-decreasing")
+                if not 0 <= first < math.inf:
+                    need = "it must be finite and not negative"
+                    raise ValueError(f"ExtendedProcess: {name}(0) is {first}, but {need}")
+            refuse(value < 0, f"{name} is negative at t = {{t:.3g}}")
+        if "mean" in probed:
+            mean, variance = probed["mean"], probed["variance"]
+            if mean[0] == 0 < variance[0]:
+                need = "a hazard whose mean is 0 cannot vary"
+                raise ValueError(f"ExtendedProcess: variance(0) is {variance[0]}, but {need}")
+            level = (mean[2] == 0) & ((mean[1] > 0) | ~mean[1].any())
+            rising = variance[2] * _PROBES > 1e-6 * variance[1]
+            refuse(level & rising, "variance rises at t = {t:.3g}, where the mean does not")
+
+
+def _pieces(process: ExtendedProcess, t: Array) -> tuple[Pieces, Array]:
+    """The hazard at any time `t`, and whether the process and the time are valid."""
+    later = t > 0
+    # At time 0 only the first node counts; the others stand at a time that cannot overflow.
+    stand_in = process._functions.scale if isinstance(process._functions, _WeibullGuess) else 1.0
+    jumps = pieces(
+        process._functions, process.measure, process.knots, jnp.where(later, t, stand_in)
+    )
+    counted = later | (np.arange(jumps.beta.size) == 0)
+    jumps = jumps._replace(
+        remaining=jnp.where(later, jumps.remaining, 0.0),
+        means=jnp.where(counted[None], jumps.means, 0.0),
+        missed=jnp.where(later, jumps.missed, 0.0),
+    )
+    return jumps, process.valid & (jumps.valid | ~later) & (t >= 0) & (t < math.inf)
+
+
+def tolerance() -> float:
+    """The largest relative error that is accepted, in the caller's precision."""
+    return 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-4
+
+
+class Marginal(eqx.Module):
+    """The prior of R(t) at one time, and the judge of what is computed from it."""
+
+    exponent: CumulativeHazard
+    missed: Float[Array, ""]
+    status: Array
+
+    def __init__(self, process: ExtendedProcess, t: Array, failed: Array) -> None:
+        jumps, valid = _pieces(process, t)
+        self.exponent = CumulativeHazard(process.measure, jumps)
+        self.missed = jumps.missed + 2 * float(jnp.finfo(t.dtype).eps)
+        self.status = first_failure(
+            unless(valid, Status.INVALID_PARAMETER),
+            unless((failed == 0) | jnp.any(self.exponent.taus > 0), Status.IMPOSSIBLE_DATA),
+        )
+
+    def estimate(self, moment: Moment, *, log: bool = False, allowed: ArrayLike = 0.0) -> Estimate:
+        """`moment` with its status. An absolute error of `allowed` is accepted too."""
+        value = moment.values[0]
+        size = jax.lax.stop_gradient(jnp.abs(value))
+        # Mass that the rule missed scales H, and so the logarithm of a moment of R.
+        sensitivity = size if log else size * (1 + jnp.abs(jnp.log(jnp.where(size > 0, size, 1.0))))
+        error = moment.total_error + self.missed * sensitivity
+        accurate = error <= tolerance() * size + allowed
+        return Estimate.of(
+            value, error, first_failure(self.status, unless(accurate, Status.INACCURATE))
+        )
+
+
+def over_times(function: Callable[..., Any], *arrays: Array) -> Any:
+    """Apply a function of scalars elementwise.
+
+    The CPU takes the points in turn, so that each stops when its own integral is done.
+    """
+    flat = [jnp.asarray(array, float).ravel() for array in arrays]
+    if jax.default_backend() == "cpu":
+        results = jax.lax.map(lambda point: function(*point), flat)
+    else:
+        results = jax.vmap(function)(*flat)
+    return jax.tree.map(lambda result: result.reshape(arrays[0].shape), results)
+
+
+@eqx.filter_jit
+def reliability_moments(
+    process: ExtendedProcess, t: Array, alive: Array, failed: Array
+) -> tuple[Estimate, Estimate]:
+    """The mean and variance of R(t), given how many units outlasted `t` and how many did not."""
+
+    def one(t: Array, alive: Array, failed: Array) -> tuple[Estimate, Estimate]:
+        marginal = Marginal(process, t, failed)
+        mean, variance = rice_moments.mean_and_variance(marginal.exponent, alive, failed)
+        mean = mean._replace(values=jnp.where(mean.values > 1, 1.0, mean.values))
+        variance = variance._replace(values=jnp.where(variance.values < 0, 0.0, variance.values))
+        # A sharp posterior's variance is a small difference of moments. It will do if it gives
+        # the deviation to a tenth of the error that is accepted in the mean.
+        slip = tolerance() / 10 * mean.values[0]
+        allowed = slip * jnp.maximum(slip, jnp.sqrt(variance.values[0]))
+        return marginal.estimate(mean), marginal.estimate(variance, allowed=allowed)
+
+    return over_times(one, t, alive, failed)
+
+
+@eqx.filter_jit
+def _hazard_moments(process: ExtendedProcess, t: Array) -> tuple[Estimate, ...]:
+    def one(t: Array) -> tuple[Estimate, ...]:
+        jumps, valid = _pieces(process, t)
+        k1, k2 = process.measure._moments()
+        estimates = []
+        for terms in (jumps.means, k2 / k1 * jumps.means * jumps.beta[None]):
+            value, coarse = jnp.sum(terms, axis=-1)
+            error = jnp.abs(value - coarse) + value * (jumps.missed + 8 * jnp.finfo(t.dtype).eps)
+            status = first_failure(
+                unless(valid, Status.INVALID_PARAMETER),
+                unless(error <= tolerance() * value, Status.INACCURATE),
+            )
+            estimates.append(Estimate.of(value, jax.lax.stop_gradient(error), status))
+        return tuple(estimates)
+
+    return over_times(one, t)
+
+
+def _typical_age(process: ExtendedProcess) -> Array:
+    """An age t at which t μ(t) is about 1, to a factor of 2."""
+
+    def halve(_: int, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = span
+        middle = (low + high) / 2
+        t = jnp.exp2(middle)
+        early = t * jnp.sum(_pieces(process, t)[0].means[0]) < 1
+        return jnp.where(early, middle, low), jnp.where(early, high, middle)
+
+    return jnp.exp2(jax.lax.fori_loop(0, 7, halve, (jnp.full((), -64.0), jnp.full((), 64.0)))[0])
+
+
+@eqx.filter_jit
+def _draw(process: ExtendedProcess, key: PRNGKeyArray) -> HazardPath:
+    place_key, size_key = jax.random.split(key)
+    edges = _typical_age(jax.lax.stop_gradient(process)) * _CELLS
+    places = edges[:-1] + jnp.diff(edges) * jax.random.uniform(place_key, (edges.size - 1,))
+    places = jnp.append(0.0, places)
+    increments, valid = [], process.valid
+    for function in process._functions.rising().values():
+        values = jnp.append(at_zero(function, edges[1]), value_and_slope(function, edges[1:])[0])
+        steps = jnp.diff(values, prepend=0.0)
+        valid &= ~jnp.any(steps < -1e-5 * jnp.abs(values))  # a fall beyond rounding
+        increments.append(jnp.where(steps > 0, steps, 0.0))
+    k1, k2 = process.measure._moments()
+    beta, factor = process._functions.jumps(places, increments, k1, k2)
+    means = increments[0] * factor
+    # Where τ is out of range, the jump is its mean: it has no variance, or it has overflowed.
+    tau = means / (k1 * beta)
+    random = (tau > 0) & (tau < 1e30)
+    sizes = beta * process.measure.sample(size_key, jnp.where(random, tau, 0.0))
+    levels = jnp.cumsum(jnp.where(random, sizes, means))
+    valid &= ~jnp.any(means < 0)
+    return HazardPath(places, jnp.where(valid, levels, jnp.nan))
