@@ -1,6 +1,7 @@
 """What a study asks of an estimator."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -31,4 +32,12 @@ class Estimator(eqx.Module):
         It may give up on a data set with the status INACCURATE, or NaN interval ends. The study
         then hands that same data set to this estimator, so speed never costs a replicate.
         """
+        return None
+
+    def _bound(self, truth: Any) -> "Estimator":
+        """This estimator with whatever it takes from a study's truth filled in."""
+        return self
+
+    def _fitter(self) -> Callable[[Any], Any] | None:
+        """`fit` as a module of only what it depends on, or None. Equal ones share one fit."""
         return None

@@ -1,0 +1,207 @@
+"""A kernel compiled for many replicates: vmapped in chunks, looped, and sharded over devices."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from bayesrel_jax.study.footprint import chunk_size_for
+from bayesrel_jax.study.kernel import Kernel, Outcome
+
+# One call loops over up to this many chunks, which spreads the cost of dispatch. It stops short
+# of that once it returns so many numbers that they would leave the cache before the host sums them.
+_MOST_CHUNKS = 64
+_NUMBERS_A_CALL = 2**18
+
+
+class Structure:
+    """All of a pytree but its arrays. Kernels with equal structures share one compilation."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self._treedef = jax.tree.flatten(tree)
+        self._fixed = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+        self._key = (self._treedef, *map(_identity, leaves))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._key == other._key
+
+    def fill(self, arrays: list[Any]) -> Any:
+        """The pytree, with these arrays."""
+        rest = iter(arrays)
+        return self._treedef.unflatten([next(rest) if x is None else x for x in self._fixed])
+
+
+def _identity(leaf: Any) -> Hashable:
+    if eqx.is_array(leaf):
+        return leaf.shape, leaf.dtype
+    try:
+        hash(leaf)
+    except TypeError:
+        return id(leaf)
+    return type(leaf), leaf
+
+
+def arrays_of(tree: Any) -> list[Any]:
+    """The arrays that `Structure.fill` takes, in the current precision."""
+
+    def cast(array: Any) -> Any:
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            return array
+        floating = jnp.issubdtype(array.dtype, jnp.floating)
+        with np.errstate(over="ignore"):
+            return np.asarray(
+                array, jax.dtypes.canonicalize_dtype(float if floating else array.dtype)
+            )
+
+    return [cast(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+class Once:
+    """A value that the first thread to ask for it builds, while the others wait."""
+
+    def __init__(self, build: Callable[[], Any]) -> None:
+        self._build = functools.cache(build)
+        self._lock = threading.Lock()
+
+    def __call__(self) -> Any:
+        with self._lock:
+            return self._build()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _replicate(structure: Structure, arrays: list[Any], words: Any) -> Outcome:
+    return structure.fill(arrays)(words)
+
+
+def run_chunks(structure: Structure, arrays: list[Any], words: Any, chunks: Any) -> Outcome:
+    """The outcomes for keys of shape (chunk, replicate, 2). Only the first `chunks` are run."""
+    chunk = jax.vmap(functools.partial(_replicate, structure, arrays))
+
+    def step(index: Any, outcomes: Outcome) -> Outcome:
+        return jax.tree.map(
+            lambda every, new: jax.lax.dynamic_update_index_in_dim(every, new, index, 0),
+            outcomes,
+            chunk(jax.lax.dynamic_index_in_dim(words, index, keepdims=False)),
+        )
+
+    one = _replicate.eval_shape(structure, arrays, jax.ShapeDtypeStruct((2,), np.uint32))
+    blank = jax.tree.map(lambda x: jnp.zeros(words.shape[:2] + x.shape, x.dtype), one)
+    return jax.lax.fori_loop(np.int32(0), chunks, step, blank)
+
+
+class _Program:
+    """The compiled form of one structure, on given devices."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        arrays: list[Any],
+        devices: tuple[Any, ...],
+        chunk_size: int | None,
+        most: int | None,
+    ) -> None:
+        traced = _replicate.trace(structure, arrays, jax.ShapeDtypeStruct((2,), np.uint32))
+        if chunk_size is None:
+            each = chunk_size_for(traced.jaxpr.jaxpr, devices[0].platform)
+            each = min(each, most or each)
+        else:
+            each = math.ceil(chunk_size / len(devices))
+        self.one = traced.out_info
+        self.width = each * len(devices)
+        numbers = sum(math.prod(aval.shape) for aval in traced.jaxpr.out_avals) * each
+        self.chunks = min(max(_NUMBERS_A_CALL // max(numbers, 1), 1), _MOST_CHUNKS)
+
+        mesh = Mesh(np.array(devices), ("replicates",))
+        shared, split = PartitionSpec(), PartitionSpec(None, "replicates")
+        function: Any = functools.partial(run_chunks, structure)
+        if len(devices) > 1:
+            function = jax.shard_map(
+                function,
+                mesh=mesh,
+                in_specs=(shared, split, shared),
+                out_specs=split,
+                check_vma=False,  # it rejects loops whose state starts out the same on all devices
+            )
+        self.shared = NamedSharding(mesh, shared)
+        shardings = (self.shared, NamedSharding(mesh, split), self.shared)
+        words = jax.ShapeDtypeStruct((self.chunks, self.width, 2), np.uint32)
+        lowered = jax.jit(function, in_shardings=shardings).lower(arrays, words, np.int32(0))
+        self.call = lowered.compile()
+
+
+@functools.lru_cache(maxsize=128)
+def _slot(*key: Hashable) -> dict[str, Once]:
+    return {}
+
+
+_SLOT_LOCK = threading.Lock()
+
+
+def forget_programs() -> None:
+    """Drop everything that has been traced, here and in JAX."""
+    _slot.cache_clear()
+    jax.clear_caches()
+
+
+class Batched:
+    """A kernel with its arrays on the devices. Build and call it inside `precision(dtype)`.
+
+    Attributes:
+        one: The shapes of one replicate's outcome.
+        width: The replicates in a chunk, over all devices.
+        capacity: The most replicates that one call of the compiled program takes.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        devices: tuple[Any, ...],
+        chunk_size: int | None,
+        most: int | None = None,
+    ) -> None:
+        structure, arrays = Structure(kernel), arrays_of(kernel)
+        settings = (devices, chunk_size, most)
+        with _SLOT_LOCK:
+            slot = _slot(structure, jnp.result_type(float), *settings)
+            program = slot.setdefault("", Once(lambda: _Program(structure, arrays, *settings)))
+        self._program = program()
+        self._arrays = jax.device_put(arrays, self._program.shared)
+        self.one: Outcome = self._program.one
+        self.width: int = self._program.width
+        self.capacity: int = self.width * self._program.chunks
+
+    def __call__(self, keys: np.ndarray) -> Outcome:
+        """The outcomes for 64-bit keys, as NumPy arrays whose first axis follows the keys."""
+        parts = [
+            self._call(keys[i : i + self.capacity]) for i in range(0, len(keys), self.capacity)
+        ]
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+    def _call(self, keys: np.ndarray) -> Outcome:
+        count = len(keys)
+        words = np.empty((self.capacity, 2), np.uint32)
+        words[:count] = words_of(keys)
+        # Pad with a real key: a replicate that was not asked for might be a slow one.
+        words[count:, 0], words[count:, 1] = words[0]
+        chunks = np.int32(math.ceil(count / self.width))
+        outcome = self._program.call(self._arrays, words.reshape(-1, self.width, 2), chunks)
+        return jax.tree.map(
+            lambda x: np.asarray(x).reshape(self.capacity, *x.shape[2:])[:count], outcome
+        )
+
+
+def words_of(keys: np.ndarray) -> np.ndarray:
+    """64-bit keys as pairs of 32-bit words, the high one first."""
+    words = np.empty((len(keys), 2), np.uint32)
+    words[:, 0], words[:, 1] = keys >> np.uint64(32), keys
+    return words

@@ -1,0 +1,105 @@
+"""Where a job's methods run: on threads of this process, or on an executor's workers."""
+
+import collections
+import concurrent.futures
+import functools
+import importlib.util
+import pickle
+import threading
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from bayesrel_jax.study.devices import cores
+from bayesrel_jax.study.job import Job
+
+
+class Task(NamedTuple):
+    """A call of one of a job's methods."""
+
+    job: Job
+    method: str
+    arguments: tuple[Any, ...] = ()
+
+
+class Workers:
+    """Runs tasks ahead of time, and hands back their results in order.
+
+    JAX is only ever called on other threads than the caller's. They start outside any trace and
+    any scope of the caller's, and Ctrl-C reaches the caller even during a compilation.
+
+    Attributes:
+        batch: The most spans to put in one task.
+    """
+
+    def __init__(self, executor: Any) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError(f"executor must be a distributed.Client, got {executor!r:.80}")
+        self._executor, self._local = executor, executor is None
+        self._dask = hasattr(executor, "scheduler_info")
+        self._payloads: dict[Job, bytes] = {}
+        self._pending: collections.deque[Any] = collections.deque()
+        # A span takes milliseconds, which is about what a scheduler spends on a task.
+        self.batch = 1 if self._local else 32
+        if self._local:
+            self._executor = concurrent.futures.ThreadPoolExecutor(self.threads(), "bayesrel")
+
+    def threads(self) -> int:
+        """How many tasks can run at once. A cluster may grow or shrink as it works."""
+        if self._dask:
+            return max(sum(self._executor.nthreads().values()), 1)
+        return cores()
+
+    def results(self, tasks: Iterable[Task]) -> Iterator[Any]:
+        """The result of each task. Only a few are ever outstanding, so memory stays flat."""
+        ahead = 0
+        for number, task in enumerate(tasks):
+            if number % 64 == 0:  # asking a scheduler costs a round trip
+                ahead = 4 * self.threads()
+            self._pending.append(self._submit(task))
+            while len(self._pending) >= ahead:
+                yield self._next()
+        while self._pending:
+            yield self._next()
+
+    def _next(self) -> Any:
+        result = self._pending[0].result()
+        self._pending.popleft()
+        return result
+
+    def _submit(self, task: Task) -> Any:
+        if self._local:
+            return self._executor.submit(getattr(task.job, task.method), *task.arguments)
+        # Each task carries its job, so that a worker that joins late or replaces another has it.
+        if task.job not in self._payloads:
+            self._payloads[task.job] = _pickled(task.job)
+        options = {"pure": False} if self._dask else {}
+        payload = self._payloads[task.job]
+        return self._executor.submit(
+            run_replicates, payload, task.method, task.arguments, **options
+        )
+
+    def close(self) -> None:
+        """Drop the work that has not started. The user's executor stays open."""
+        if self._local:
+            self._executor.shutdown(wait=False, cancel_futures=True)
+        elif not self._dask:  # Dask drops a task once nothing refers to its future
+            for future in self._pending:
+                future.cancel()
+        self._pending.clear()
+
+
+def _pickled(job: Job) -> bytes:
+    if importlib.util.find_spec("cloudpickle") is None:
+        return pickle.dumps(job)
+    return importlib.import_module("cloudpickle").dumps(job)  # Dask's own, which takes lambdas
+
+
+_unpickled = functools.lru_cache(maxsize=64)(pickle.loads)
+_UNPICKLING = threading.Lock()
+
+
+def run_replicates(payload: bytes, method: str, arguments: tuple[Any, ...]) -> Any:
+    """A task, on a worker. A job is rebuilt once, so that its functions are traced once."""
+    with _UNPICKLING:
+        job = _unpickled(payload)
+    return getattr(job, method)(*arguments)

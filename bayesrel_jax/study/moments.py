@@ -1,0 +1,109 @@
+"""Streaming moments in float64 that merge stably, for several estimators side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# How many of the largest magnitudes are kept. Their tail index is then known to about 7%.
+_TAIL = 201
+
+
+class Moments(NamedTuple):
+    """Central moments of one quantity, for each element of a target and each estimator.
+
+    The first four have shape (element, a, b), and cover the replicates in which both estimators
+    a and b have a value; so their diagonals describe each estimator alone.
+
+    Attributes:
+        replicates: How many such replicates there are.
+        mean: The mean for a.
+        m2: The sum of squared deviations for a.
+        cross: The sum of products of the deviations of a and b.
+        m3: The sum of cubed deviations, with shape (element, estimator).
+        m4: The sum of their fourth powers.
+        largest: The largest magnitudes in ascending order, padded with zeros.
+    """
+
+    replicates: np.ndarray
+    mean: np.ndarray
+    m2: np.ndarray
+    cross: np.ndarray
+    m3: np.ndarray
+    m4: np.ndarray
+    largest: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, tail: bool = False) -> "Moments":
+        """The moments of `values` (element, estimator, replicate), which are overwritten.
+
+        NaN marks a missing value. Without `tail`, no largest values are kept.
+        """
+        total = values.sum(-1)
+        present = None
+        if np.isnan(total).any():
+            present = ~np.isnan(values)
+            np.copyto(values, 0.0, where=~present)
+            total = values.sum(-1)
+        work = np.empty_like(values)
+        largest = _largest(np.abs(values, out=work)) if tail else np.zeros((*total.shape, 0))
+        count = np.full(total.shape, values.shape[-1]) if present is None else present.sum(-1)
+        centre = total / np.maximum(count, 1)
+        values -= centre[..., None]
+        if present is not None:
+            np.copyto(values, 0.0, where=~present)
+        squares = np.square(values, out=work)
+        # einsum rather than matmul: BLAS would start threads that fight XLA's for the cores.
+        m3, m4 = (np.einsum("ean,ean->ea", squares, other) for other in (values, squares))
+        cross = _gram(values)
+        pairs = np.zeros_like(cross) + count[..., None]
+        mean = np.zeros_like(cross) + centre[..., None]
+        m2 = np.zeros_like(cross) + diagonal(cross)[..., None]
+        if present is not None:
+            weights = present.astype(np.float64)
+            pairs = _gram(weights)
+            shift = np.einsum("ean,ebn->eab", values, weights) / np.maximum(pairs, 1)
+            mean += shift
+            m2 = np.einsum("ean,ebn->eab", squares, weights) - pairs * shift**2
+            cross -= pairs * shift * shift.swapaxes(1, 2)
+        return cls(pairs, np.where(pairs > 0, mean, 0.0), m2, cross, m3, m4, largest)
+
+    def merged(self, other: "Moments") -> "Moments":
+        """The moments of both sets of replicates, by the pairwise updates of Chan and Pébay."""
+        count = self.replicates + other.replicates
+        mine, theirs = (side.replicates / np.maximum(count, 1) for side in (self, other))
+        gap = other.mean - self.mean
+        weighted = gap * (count * mine * theirs)
+        p, q, d, w, a2, b2 = map(diagonal, (mine, theirs, gap, weighted, self.m2, other.m2))
+        m3 = self.m3 + other.m3 + w * d * d * (p - q) + 3 * d * (p * b2 - q * a2)
+        m4 = self.m4 + other.m4 + w * d * d * d * (1 - 3 * p * q)
+        m4 += 6 * d * d * (p * p * b2 + q * q * a2) + 4 * d * (p * other.m3 - q * self.m3)
+        both = np.sort(np.concatenate([self.largest, other.largest], -1))
+        return Moments(
+            count,
+            self.mean + gap * theirs,
+            self.m2 + other.m2 + weighted * gap,
+            self.cross + other.cross + weighted * gap.swapaxes(1, 2),
+            m3,
+            m4,
+            both[..., self.largest.shape[-1] :],
+        )
+
+
+def diagonal(pairs: np.ndarray) -> np.ndarray:
+    """From shape (element, a, b), the entries with a = b."""
+    return pairs.diagonal(axis1=1, axis2=2)
+
+
+def _gram(values: np.ndarray) -> np.ndarray:
+    elements, estimators, _ = values.shape
+    gram = np.empty((elements, estimators, estimators))
+    for a in range(estimators):
+        gram[:, a, a:] = gram[:, a:, a] = np.einsum("en,ebn->eb", values[:, a], values[:, a:])
+    return gram
+
+
+def _largest(magnitudes: np.ndarray) -> np.ndarray:
+    if magnitudes.shape[-1] < _TAIL:
+        magnitudes = np.pad(magnitudes, ((0, 0), (0, 0), (_TAIL - magnitudes.shape[-1], 0)))
+    magnitudes.partition(-_TAIL)
+    return np.sort(magnitudes[..., -_TAIL:])

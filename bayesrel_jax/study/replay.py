@@ -1,0 +1,59 @@
+"""Looking at one replicate of a study."""
+
+import concurrent.futures
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bayesrel_jax.inference.posterior import Interval
+from bayesrel_jax.numerics.status import Status
+from bayesrel_jax.study.batching import Structure, arrays_of, words_of
+from bayesrel_jax.study.definition import Study, whole
+from bayesrel_jax.study.devices import precision, precision_name
+from bayesrel_jax.study.job import Job
+
+
+class Replicate(NamedTuple):
+    """One replicate, in NumPy arrays. The dictionaries are keyed by (estimator, target)."""
+
+    truth: Any
+    data: Any
+    estimates: dict[tuple[str, str], Any]
+    statuses: dict[tuple[str, str], Any]
+    intervals: dict[tuple[str, str], Interval]
+
+
+def replay(study: Study, index: int, seed: int = 0, *, dtype: Any = None) -> Replicate:
+    """The truth, data and estimates of replicate `index`, just as `run` made them."""
+    if not isinstance(study, Study):
+        raise TypeError(f"replay takes one Study, such as an item of a grid; got {study!r:.80}")
+    job = Job(study, whole("seed", seed, 0), precision_name(dtype))
+    # As in a run, a thread of its own is outside any trace or scope of the caller's.
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        return thread.submit(_replay, job, whole("index", index, 0)).result()
+
+
+@eqx.filter_jit
+def _simulate(structure: Structure, arrays: list[Any], words: Any) -> Any:
+    return structure.fill(arrays).simulate(words)
+
+
+def _replay(job: Job, index: int) -> Replicate:
+    outcome = jax.tree.map(lambda x: x[0], job.outcomes(index, index + 1))
+    (words,) = words_of(job.keys(index, index + 1))
+    with precision(job.dtype):
+        truth, data = jax.device_get(_simulate(Structure(job.kernel), arrays_of(job.kernel), words))
+    cells = {
+        (estimator, target): cell
+        for estimator, row in zip(job.study.estimators, outcome.cells, strict=True)
+        for target, cell in zip(job.study.targets, row, strict=True)
+    }
+    return Replicate(
+        truth,
+        data,
+        {key: cell.value for key, cell in cells.items()},
+        {k: c.status if np.ndim(c.status) else Status(int(c.status)) for k, c in cells.items()},
+        {key: cell.interval for key, cell in cells.items() if cell.interval is not None},
+    )

@@ -1,0 +1,180 @@
+"""What `run` returns."""
+
+import functools
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesrel_jax.study import checkpoint, storage, table
+from bayesrel_jax.study.csv_export import write_csv
+from bayesrel_jax.study.definition import label
+from bayesrel_jax.study.job import scenario_key
+from bayesrel_jax.study.measures import Comparison, Row, comparison_of, row_of
+from bayesrel_jax.study.storage import Progress
+
+_KIND = "bayesrel_jax study result"
+
+
+class Estimates(NamedTuple):
+    """One estimator's results on one target, with the replicates along the first axis."""
+
+    value: np.ndarray
+    status: np.ndarray
+    truth: np.ndarray
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+
+
+class StudyResult:
+    """The measures of a study. `result[estimator, target]` is one row, and `print` shows them all.
+
+    Of a grid, pick one scenario first: `result.select(n=40)["bayes", "beta"]`.
+    """
+
+    def __init__(self, scenarios: Sequence[Progress]) -> None:
+        self._scenarios = list(scenarios)
+
+    @property
+    def seed(self) -> int:
+        """The seed of the run."""
+        return self._scenarios[0].seed
+
+    @property
+    def dtype(self) -> str:
+        """The precision in which the estimates were computed."""
+        return self._scenarios[0].dtype
+
+    @property
+    def replicates(self) -> int:
+        """The number of replicates in a scenario; the largest, where they differ."""
+        return max(progress.tally.stop for progress in self._scenarios)
+
+    @property
+    def scenarios(self) -> list[dict[str, Any]]:
+        """The labels of each scenario."""
+        return [dict(progress.scenario) for progress in self._scenarios]
+
+    @functools.cached_property
+    def _rows(self) -> list[Row]:
+        return [row for progress in self._scenarios for row in rows_of(progress)]
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self._rows)
+
+    def __getitem__(self, key: tuple[str, str]) -> Row:
+        if not (isinstance(key, tuple) and len(key) == 2):
+            raise KeyError(f"index a result by [estimator, target], not by {key!r}")
+        progress, t, (e,) = self._locate(key[1], key[0])
+        return self._rows[t * len(progress.layout.estimators) + e]
+
+    def select(self, /, **labels: Any) -> "StudyResult":
+        """The scenarios that have these labels."""
+        wanted = {name: label(value) for name, value in labels.items()}
+        chosen = [p for p in self._scenarios if wanted.items() <= p.scenario.items()]
+        if not chosen:
+            raise KeyError(f"no scenario has {wanted}; the scenarios are {self.scenarios}")
+        return StudyResult(chosen)
+
+    def compare(self, first: str, second: str, target: str, measure: str = "mse") -> Comparison:
+        """A measure of `first` less, and over, that of `second`, paired by data set.
+
+        `measure` is "bias", "mse", "rmse", "imse", "coverage", "width", or "risk_" and a loss's
+        name. The ratio of two IMSEs is the relative efficiency: below 1, `first` is the better.
+        """
+        progress, t, (a, b) = self._locate(target, first, second)
+        return comparison_of(progress.layout, t, a, b, progress.tally.targets[t], measure)
+
+    def estimates(self, estimator: str, target: str) -> Estimates:
+        """Every replicate's estimate, from a run with `keep=True`."""
+        progress, t, (e,) = self._locate(target, estimator)
+        kept, layout = progress.joined(), progress.layout.targets[t]
+        if kept is None:
+            raise ValueError("the estimates were not kept; run the study with keep=True")
+
+        def read(name: str, column: int = e) -> Any:
+            return kept[t][name][:, column].T.reshape(-1, *layout.shape).copy()
+
+        ends = (read("lower"), read("upper")) if layout.has_interval[e] else (None, None)
+        return Estimates(read("value"), read("status"), read("truth", 0), *ends)
+
+    def _locate(self, target: str, *estimators: str) -> tuple[Progress, int, list[int]]:
+        if len(self._scenarios) > 1:
+            example = ", ".join(f"{name}={value!r}" for name, value in self.scenarios[0].items())
+            raise KeyError(f"there are several scenarios: pick one, as in select({example})")
+        (progress,) = self._scenarios
+        targets = [target.name for target in progress.layout.targets]
+        positions = [_position("estimator", e, progress.layout.estimators) for e in estimators]
+        return progress, _position("target", target, targets), positions
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A tidy table for a DataFrame: a record for each scenario, estimator and element."""
+        return table.records(self._rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table and where it came from, as strict JSON values: NaN and infinity are None."""
+        return {
+            "format": _KIND,
+            "format_version": storage.FORMAT_VERSION,
+            "seed": self.seed,
+            "dtype": self.dtype,
+            "replicates": self.replicates,
+            "backend": self._scenarios[0].backend,
+            "versions": dict(self._scenarios[0].versions),
+            "rows": [{key: _finite(value) for key, value in row.items()} for row in self.rows()],
+        }
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `rows` to a CSV file."""
+        with Path(path).open("w", encoding="utf-8", newline="") as stream:
+            write_csv(self.rows(), stream)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_dict` to a JSON file, with all that `load` needs to compare and extend it."""
+        storage.write(Path(path), _KIND, self.to_dict(), [*map(storage.encode, self._scenarios)])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "StudyResult":
+        """Read what `save` wrote; or, from a checkpoint folder, the work that is done so far."""
+        path = Path(path)
+        if not path.is_dir():
+            return cls([storage.decode(stored) for stored in storage.read(path, _KIND)])
+        chains: dict[str, list[Progress]] = {}
+        for snapshot in checkpoint.snapshots(path):
+            chains.setdefault(scenario_key(snapshot.scenario), []).append(snapshot)
+        if not chains:
+            raise ValueError(f"{path} holds no checkpoint")
+        found = (checkpoint.latest(chain, math.inf, keep=False) for chain in chains.values())
+        return cls([progress for progress in found if progress is not None])
+
+    def __repr__(self) -> str:
+        even = len({progress.tally.stop for progress in self._scenarios}) == 1
+        count = f"{'' if even else 'Up to '}{self.replicates:,} replicates"
+        level = {progress.layout.level for progress in self._scenarios} - {None}
+        intervals = f", {level.pop():g} intervals" if len(level) == 1 else ""
+        return (
+            f"{count}, seed {self.seed}, {self.dtype}{intervals}. "
+            f"Monte Carlo standard errors are in brackets.\n\n{table.text(self._rows)}"
+        )
+
+
+def rows_of(progress: Progress) -> list[Row]:
+    """A scenario's rows, by target and then by estimator."""
+    return [
+        row_of(progress.layout, t, e, tally, progress.tally.stop, progress.scenario)
+        for t, tally in enumerate(progress.tally.targets)
+        for e in range(len(progress.layout.estimators))
+    ]
+
+
+def _position(what: str, name: str, names: list[str]) -> int:
+    if name not in names:
+        raise KeyError(f"there is no {what} {name!r}; the study has {', '.join(names)}")
+    return names.index(name)
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
