@@ -74,8 +74,8 @@ def cramer_von_mises(log_ratios: np.ndarray, size: float) -> SignificanceTest:
         return SignificanceTest(name)
     statistic = float(_distance(np.sort(log_ratios)))
     null = _null_distances(min(free, _SETTLED))
-    p = (1 + int(np.count_nonzero(null >= statistic))) / (1 + _DRAWS)
-    critical = float(np.quantile(null, 1 - size))
+    p = (1 + _DRAWS - int(np.searchsorted(null, statistic))) / (1 + _DRAWS)
+    critical = float(null[math.ceil((1 - size) * (_DRAWS - 1))])
     return SignificanceTest(name, statistic, p, critical, None, math.sqrt(p * (1 - p) / _DRAWS))
 
 
@@ -88,15 +88,16 @@ def _distance(ascending: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _null_distances(free: int) -> np.ndarray:
-    """Draws of the statistic: the log ratios are exponential, and their rate cancels."""
+    """Sorted draws of the statistic: the log ratios are exponential, and their rate cancels."""
     generator, batch = np.random.default_rng(0), 1000
     spacing = 1 / np.arange(free, 0, -1)
-    return np.concatenate(
+    draws = np.concatenate(
         [
             _distance(np.cumsum(generator.standard_exponential((batch, free)) * spacing, axis=-1))
             for _ in range(_DRAWS // batch)
         ]
     )
+    return np.sort(draws)
 
 
 def grouped_laplace(data: GroupedEvents) -> SignificanceTest:
