@@ -2,6 +2,7 @@
 
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.burr import Burr
+from bayesrel_jax.priors.competing_risks import PowerInverseGamma
 from bayesrel_jax.priors.fitting import PriorFit, fit
 from bayesrel_jax.priors.gamma import Exponential, Gamma, InverseGamma, Nakagami
 from bayesrel_jax.priors.kernel import KernelDensity
@@ -19,6 +20,7 @@ __all__ = [
     "LogNormal",
     "Nakagami",
     "Normal",
+    "PowerInverseGamma",
     "Prior",
     "PriorFit",
     "fit",

@@ -40,6 +40,13 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     return total
 
 
+def _excess(w: Array) -> Array:
+    """exp(w) - 1 - w, without cancellation near 0."""
+    small = jnp.abs(w) < 0.25  # twelve terms then leave out 1e-18 of the sum
+    z = jnp.where(small, w, 0.0)
+    return jnp.where(small, z * z / 2 * _polynomial(_EXCESS[:12], z), jnp.expm1(w) - w)
+
+
 def _tail(k: Array, w: Array, lower: bool) -> Array:
     """The probability that a gamma variable of shape k is below, or above, exp(w) times its mean.
 
@@ -86,7 +93,7 @@ class _PowerOfGamma(Prior):
         outside |= power * w > math.log(largest() / 4) - jnp.log(jnp.maximum(k, 1.0))
         w = jnp.where(outside, 0.0, w)
         constant = _log_peak(real(k)) + math.log(abs(power)) - jnp.log(centre)
-        value = constant - w - k * (jnp.expm1(power * w) - power * w)
+        value = constant - w - k * _excess(power * w)
         return jnp.where(outside, -jnp.inf, value)
 
     @property
