@@ -42,7 +42,9 @@ def mtbf_factors(n: int, failure_truncated: bool, tail: float) -> Ends:
     def factor(probability: Callable[[float], float], falls: bool) -> float:
         """n²/w at the w where a monotone tail probability equals `tail`."""
         sign = 1 if falls else -1
-        root = _root(lambda u: sign * (probability(n * n * math.exp(u)) - tail), 0.0, n**-0.5)
+        root = falling_root(
+            lambda u: sign * (probability(n * n * math.exp(u)) - tail), 0.0, n**-0.5
+        )
         return math.exp(-root)
 
     if failure_truncated:
@@ -79,11 +81,13 @@ def _count_tail(n: int, w: float, side: np.ufunc) -> float:
     return float(mass[side(j, n)].sum())
 
 
-def _root(falling: Callable[[float], float], start: float, step: float) -> float:
-    """Where a falling function crosses zero; ±inf if that is beyond `_REACH` of `start`."""
+def falling_root(
+    falling: Callable[[float], float], start: float, step: float, reach: float = _REACH
+) -> float:
+    """Where a falling function crosses zero; ±inf if that is beyond `reach` of `start`."""
     direction = 1.0 if falling(start) > 0 else -1.0
     near = start
-    while abs(near - start) < _REACH:
+    while abs(near - start) < reach:
         far = near + direction * step
         if direction * falling(far) <= 0:
             return float(optimize.brentq(falling, near, far, xtol=1e-13))
@@ -115,8 +119,8 @@ def likelihood_ratio(data: PowerLawStatistics, beta: float, tail: float) -> tupl
         return a - n * b, b
 
     floor = profile(peak)[0] - special.ndtri(tail) ** 2 / 2
-    low = -_root(lambda u: profile(-u)[0] - floor, -peak, n**-0.5)
-    high = _root(lambda u: profile(u)[0] - floor, peak, n**-0.5)
+    low = -falling_root(lambda u: profile(-u)[0] - floor, -peak, n**-0.5)
+    high = falling_root(lambda u: profile(u)[0] - floor, peak, n**-0.5)
 
     def extreme(current: bool, side: int) -> float:
         def log_mtbf(log_beta: float) -> float:
