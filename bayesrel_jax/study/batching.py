@@ -87,16 +87,17 @@ def run_chunks(structure: Structure, arrays: list[Any], words: Any, chunks: Any)
     """The outcomes for keys of shape (chunk, replicate, 2). Only the first `chunks` are run."""
     chunk = jax.vmap(functools.partial(_replicate, structure, arrays))
 
-    def step(index: Any, outcomes: Outcome) -> Outcome:
-        return jax.tree.map(
-            lambda every, new: jax.lax.dynamic_update_index_in_dim(every, new, index, 0),
-            outcomes,
-            chunk(jax.lax.dynamic_index_in_dim(words, index, keepdims=False)),
-        )
-
     one = _replicate.eval_shape(structure, arrays, jax.ShapeDtypeStruct((2,), np.uint32))
-    blank = jax.tree.map(lambda x: jnp.zeros(words.shape[:2] + x.shape, x.dtype), one)
-    return jax.lax.fori_loop(np.int32(0), chunks, step, blank)
+
+    def skip(words: Any) -> Outcome:
+        return jax.tree.map(lambda x: jnp.zeros((len(words), *x.shape), x.dtype), one)
+
+    # The branch also stops XLA from fusing the kernel's last steps into the loop's write to its
+    # output, where the CPU would run them unvectorised, and once for each output.
+    def step(pair: tuple[Any, Any]) -> Outcome:
+        return jax.lax.cond(pair[0] < chunks, chunk, skip, pair[1])
+
+    return jax.lax.map(step, (jnp.arange(len(words), dtype=np.int32), words))
 
 
 class _Program:

@@ -6,6 +6,7 @@ import numpy as np
 
 # How many of the largest magnitudes are kept. Their tail index is then known to about 7%.
 _TAIL = 201
+_GROUPS = 1024  # several times as many, so that few groups hold two of them
 
 
 class Moments(NamedTuple):
@@ -103,7 +104,19 @@ def _gram(values: np.ndarray) -> np.ndarray:
 
 
 def _largest(magnitudes: np.ndarray) -> np.ndarray:
-    if magnitudes.shape[-1] < _TAIL:
-        magnitudes = np.pad(magnitudes, ((0, 0), (0, 0), (_TAIL - magnitudes.shape[-1], 0)))
-    magnitudes.partition(-_TAIL)
-    return np.sort(magnitudes[..., -_TAIL:])
+    """The largest few along the last axis, in ascending order. `magnitudes` is reordered."""
+    size = magnitudes.shape[-1]
+    if size < 4 * _GROUPS:
+        if size < _TAIL:
+            magnitudes = np.pad(magnitudes, ((0, 0), (0, 0), (_TAIL - size, 0)))
+        magnitudes.partition(-_TAIL)
+        return np.sort(magnitudes[..., -_TAIL:])
+    # Partitioning costs more than all the sums. Each group's maximum is one of the values, so the
+    # maxima give a floor for the largest few, and hardly any other values lie above it.
+    grouped = magnitudes[..., : size - size % _GROUPS].reshape(*magnitudes.shape[:2], -1, _GROUPS)
+    floors = np.partition(grouped.max(-2), -_TAIL)[..., -_TAIL, None]
+    largest = np.repeat(floors, _TAIL, -1)
+    for index in np.ndindex(magnitudes.shape[:2]):
+        above = np.sort(np.compress(magnitudes[index] > floors[index], magnitudes[index]))[-_TAIL:]
+        largest[index][_TAIL - above.size :] = above
+    return largest

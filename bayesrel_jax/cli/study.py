@@ -1,0 +1,170 @@
+"""`bayesrel study`: run the study that a Python file defines."""
+
+import contextlib
+import runpy
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bayesrel_jax.cli.runtime import computing, print_json
+
+_REPLICATES = 10_000  # enough to give an MSE to about 2%
+_INTERRUPTED = 130  # the shell's code for Ctrl-C
+
+
+def study(
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE.py",
+            help="Python code that sets `study` to a br.Study, or to a list or dictionary of them. "
+            "It may set `replicates` and `seed` too.",
+        ),
+    ],
+    replicates: Annotated[
+        int | None,
+        typer.Option(help=f"In each scenario. By default the file's, or else {_REPLICATES:,}."),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="By default the file's, or else 0.")] = None,
+    until_mcse: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MEASURE=ERROR",
+            help="Stop at this standard error, as in mse=1e-5. --replicates is then the cap.",
+        ),
+    ] = None,
+    dtype: Annotated[str | None, typer.Option(help="float64 (the default) or float32.")] = None,
+    device: Annotated[
+        str | None, typer.Option(help="cpu, gpu or tpu. It is an error if there is none.")
+    ] = None,
+    chunk_size: Annotated[
+        int | None,
+        typer.Option(help="Replicates to compute at once. The default suits the device."),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on the cluster of this Dask scheduler."),
+    ] = None,
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Record progress here, and resume from it."),
+    ] = None,
+    extend: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Continue a result that --save wrote.")
+    ] = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the result as JSON.")
+    ] = None,
+    keep: Annotated[
+        bool, typer.Option("--keep", help="Put every replicate's estimates in the saved result.")
+    ] = False,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the table as CSV.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
+) -> None:
+    """Run the Monte Carlo study that a Python file defines. The file is executed."""
+    with computing():
+        from bayesrel_jax.study.result import StudyResult
+        from bayesrel_jax.study.run import run
+
+        aims = _aims(until_mcse) if until_mcse else None
+        _check_outputs(file, save, csv)
+        earlier = None if extend is None else StudyResult.load(extend)
+        with _users_code(file, checkpoint), _cluster(scheduler) as client:
+            defined = runpy.run_path(str(file), run_name="__study__")
+            if seed is None and earlier is None:
+                seed = defined.get("seed")
+            result = run(
+                _studies(defined, file),
+                defined.get("replicates", _REPLICATES) if replicates is None else replicates,
+                seed,
+                dtype=dtype,
+                chunk_size=chunk_size,
+                devices=device,
+                executor=client,
+                checkpoint=checkpoint,
+                until_mcse=aims,
+                extend=earlier,
+                keep=keep,
+            )
+        try:
+            if save is not None:
+                result.save(save)
+            if csv is not None:
+                result.to_csv(csv)
+        finally:  # a full disk must not cost the table
+            if as_json:
+                print_json(result.to_dict())
+            else:
+                typer.echo(result)
+
+
+def _aims(given: list[str]) -> dict[str, float]:
+    try:
+        return {name: float(aim) for name, aim in (text.split("=") for text in given)}
+    except ValueError:
+        raise ValueError(f"--until-mcse takes MEASURE=ERROR, as in mse=1e-5; got {given}") from None
+
+
+def _check_outputs(file: Path, *outputs: Path | None) -> None:
+    """Fail before the work rather than after it."""
+    if not file.is_file():
+        raise ValueError(f"{file} is not a file")
+    taken = {file.resolve()}
+    for path in filter(None, outputs):
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+        if path.resolve() in taken:
+            raise ValueError(f"cannot write {path}: it is the study's file, or the other output")
+        taken.add(path.resolve())
+
+
+def _studies(defined: dict[str, Any], file: Path) -> Any:
+    from bayesrel_jax.study.definition import Study
+
+    for name in ("study", "studies"):
+        if name in defined:
+            return defined[name]
+    found = [value for value in defined.values() if isinstance(value, Study)]
+    if len(found) != 1:
+        raise ValueError(f"{file} must set the variable `study`, as in study = br.Study(...)")
+    return found[0]
+
+
+@contextlib.contextmanager
+def _users_code(file: Path, checkpoint: Path | None) -> Iterator[None]:
+    """Let the file import its neighbours, keep its prints off standard output, and word errors."""
+    folder = str(file.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: typer.echo(f"Warning: {text}", err=True)
+            yield
+    except KeyboardInterrupt:
+        advice = "" if checkpoint is None else " Run the same command again to resume."
+        typer.echo(f"Interrupted.{advice}", err=True)
+        raise typer.Exit(_INTERRUPTED) from None
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
+        where = f"{file}, line {lines[-1]}: " if lines else ""
+        worded = type(error) in (ValueError, TypeError) or isinstance(error, OSError)
+        raise ValueError(f"{where}{'' if worded else type(error).__name__ + ': '}{error}") from None
+    finally:
+        sys.path.remove(folder)
+
+
+def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs Dask: pip install "bayesrel_jax[dask]"') from None
+    return Client(address, set_as_default=False)
