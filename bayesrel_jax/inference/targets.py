@@ -1,13 +1,14 @@
 """Targets: the quantities of a model that can be estimated."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayesrel_jax.numerics.checks import Checked, Condition, as_real, parameter_fields, within
+from bayesrel_jax.numerics.expectations import Quantity
 
 
 class Curve(Checked):
@@ -33,13 +34,6 @@ class Curve(Checked):
 
 Target = str | Callable[[Any], Any]
 """A parameter's name (or that of a method with no arguments), or any function of the model."""
-
-
-class Quantity(NamedTuple):
-    """A target's value at one model, and its logarithm if the model computes that directly."""
-
-    value: Float[Array, "..."]
-    log: Float[Array, "..."] | None
 
 
 def evaluate(target: Target, model: Any) -> Quantity:

@@ -4,12 +4,20 @@ A loss states its Bayes estimate in these terms, and each kind of posterior answ
 """
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from bayesrel_jax.numerics.checks import Checked, as_real, parameter
+from bayesrel_jax.numerics.checks import Checked, parameter
+
+
+class Quantity(NamedTuple):
+    """Values of g, and their logarithms where those were computed directly."""
+
+    value: Float[Array, "..."]
+    log: Float[Array, "..."] | None
+
 
 Scale = Literal["value", "log", "odds"]
 """g itself, ln g, or g / (1 - g). Naming the scale lets a posterior form it without rounding."""
@@ -38,7 +46,7 @@ class Quantile(Checked):
 class Probability(Checked):
     """P(g <= bound)."""
 
-    bound: Array = eqx.field(converter=as_real)
+    bound: Array = parameter()
 
 
 class Variance(Checked):

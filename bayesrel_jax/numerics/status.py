@@ -126,9 +126,9 @@ class Estimate(Reported):
         status = first_failure(status, unless(jnp.isfinite(value), Status.NOT_FINITE))
         value, error = (jnp.broadcast_to(x, status.shape) for x in (value, error))
         has_error = (status == 0) | (status == int(Status.INACCURATE))
-        return cls(
-            jnp.where(status == 0, value, jnp.nan), jnp.where(has_error, error, jnp.nan), status
-        )
+        # A product, so that the gradient of a failed estimate is NaN too, and not a quiet 0.
+        value = value * jnp.where(status == 0, 1.0, jnp.nan)
+        return cls(value, jnp.where(has_error, error, jnp.nan), status)
 
     def __float__(self) -> float:
         return float(self.value)

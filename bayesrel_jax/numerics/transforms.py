@@ -1,0 +1,122 @@
+"""Helpers that keep kernels quick and exact under a caller's `jit`, `vmap` and `grad`."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+
+def stop_gradient(tree: Any) -> Any:
+    """`jax.lax.stop_gradient` for a pytree whose leaves need not all be arrays."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def map_elements(function: Callable[[Any], Any], inputs: Any, ndim: int, batch: int) -> Any:
+    """Map `function` over the first `ndim` axes of `inputs`, at most `batch` elements at a time."""
+    shape = jax.tree.leaves(inputs)[0].shape[:ndim]
+    size = math.prod(shape)
+    flat = jax.tree.map(lambda x: jnp.reshape(x, (size, *x.shape[ndim:])), inputs)
+    if batch >= size:
+        outputs = jax.vmap(function)(flat)
+    else:
+        # A batch that divides the size leaves no remainder, which would be compiled separately.
+        batch = max(b for b in range(1, max(batch, 1) + 1) if size % b == 0)
+        outputs = jax.lax.map(function, flat, batch_size=batch if batch > 1 else None)
+    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), outputs)
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`jnp.any`, taken over every enclosing `vmap` too.
+
+    A `cond` on this stays a branch under `vmap`, where one on `flag` would run both sides.
+    """
+    return jnp.any(flag)
+
+
+@any_in_batch.def_vmap
+def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_in_batch(flag), False
+
+
+def differentiable_as(
+    value: Array, twin: Callable[[Any, Any], Array], inputs: Any, fixed: Any
+) -> Array:
+    """`value`, with the derivatives that `twin(inputs, fixed)` has with respect to `inputs`.
+
+    The twin runs only under differentiation, and must not close over traced values.
+    """
+    return _differentiable_as(inputs, stop_gradient((value, fixed)), twin=twin)
+
+
+@eqx.filter_custom_jvp
+def _differentiable_as(inputs: Any, held: tuple[Array, Any], *, twin: Any) -> Array:
+    return held[0]
+
+
+@_differentiable_as.def_jvp
+def _(primals: Any, tangents: Any, *, twin: Any) -> tuple[Array, Array]:
+    inputs, (value, fixed) = primals
+    copy, slope = eqx.filter_jvp(lambda x: twin(x, fixed), (inputs,), (tangents[0],))
+    # The second term is zero, and carries the derivatives of higher order.
+    change = copy - jax.lax.stop_gradient(copy)
+    return value + jnp.where(jnp.isfinite(copy), change, 0.0), jnp.zeros_like(
+        value
+    ) if slope is None else slope
+
+
+class _Program:
+    """A jaxpr that equals any other with the same operations and constants."""
+
+    def __init__(self, jaxpr: jex.Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._key = (str(jaxpr), *(np.asarray(c).tobytes() for c in _constants(jaxpr)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+def _constants(item: Any) -> Iterator[Any]:
+    """Every number built into a jaxpr: its printed form abbreviates some and leaves out others."""
+    if isinstance(item, jex.Literal):
+        yield item.val
+    elif isinstance(item, tuple | list):
+        for part in item:
+            yield from _constants(part)
+    elif isinstance(item, jex.ClosedJaxpr):
+        yield from item.consts
+        yield from _constants(item.jaxpr)
+    elif isinstance(item, jex.Jaxpr):
+        for equation in item.eqns:
+            yield from _constants([*equation.invars, *equation.params.values()])
+        yield from _constants(item.outvars)
+
+
+class Staged(eqx.Module):
+    """A user's function of one pytree, as it behaves now, with the arrays it closes over as leaves.
+
+    `jit` knows a function by its identity. It would compile a fresh lambda afresh, and, worse,
+    reuse stale code for a function that reads a variable which has since changed.
+    """
+
+    program: _Program = eqx.field(static=True)
+    closed_over: list[Array]
+
+    def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
+        traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x), float))(example)
+        self.program = _Program(traced.jaxpr)
+        self.closed_over = [jnp.asarray(constant) for constant in traced.consts]
+
+    def __call__(self, argument: Any) -> Array:
+        function = jex.jaxpr_as_fun(jex.ClosedJaxpr(self.program.jaxpr, self.closed_over))
+        return function(*jax.tree.leaves(argument))[0]
