@@ -1,12 +1,9 @@
 """Arithmetic for densities that are probed, and differentiated, over the whole range of floats."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -75,12 +72,3 @@ def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Uniform draws that are never 0 or 1: JAX's grid, moved up by half a step."""
     u = jax.random.uniform(key, shape)
     return u + jnp.finfo(u.dtype).eps / 2
-
-
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A function of concrete values, evaluated now and in float64, as NumPy arrays.
-
-    It steps out of any trace of the caller's first, so the change of precision cannot reach that.
-    """
-    with jax.ensure_compile_time_eval(), jax.enable_x64():
-        return jax.tree.map(np.asarray, function(*arguments))

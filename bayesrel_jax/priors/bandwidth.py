@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from bayesrel_jax.numerics.checks import is_traced
-from bayesrel_jax.priors.arithmetic import in_float64
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.burr import Burr
 from bayesrel_jax.priors.fitting import fit
@@ -112,7 +111,9 @@ def _log_roughness(reference: Prior, points: Array) -> float:
         raise ValueError(f"{problem}: the points lie outside its support, ({low:g}, {high:g})")
 
     x, gap, slope, weights = _nodes(low, high, inside)
-    log_f, relative = in_float64(_curvature, reference, x, gap, slope)
+    # Step out of any trace of the caller's first, so that the change of precision cannot reach it.
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        log_f, relative = map(np.asarray, _curvature(reference, x, gap, slope))
     with np.errstate(all="ignore"):
         mass = np.sum(weights * slope * np.exp(log_f))
         logs = 2 * (log_f + np.log(np.abs(relative))) - 3 * np.log(slope)

@@ -60,13 +60,16 @@ class _Likelihood:
         gradient = np.array([1 + a * np.mean(by_u * z), -by_u.mean(), by_gap])
         return -value, -gradient[: point.size]
 
-    def parameters(self, point: np.ndarray) -> tuple[float, float, float, float]:
-        """alpha, kappa, location and scale."""
+    def summary(self, point: np.ndarray) -> tuple[tuple[float, ...], float, np.ndarray]:
+        """(alpha, kappa, location, scale), the log-likelihood, and the CDF at each value."""
         gap, y = self._logs(point)
         alpha, c = math.exp(point[0]) / y.std(), point[1]
-        kappa = 1 / np.logaddexp(0.0, alpha * (y - y.mean()) - c).mean()
+        softplus = np.logaddexp(0.0, alpha * (y - y.mean()) - c)
+        kappa = 1 / softplus.mean()
         location = self.least - gap * self.unit if self.location is None else self.location
-        return alpha, kappa, location, gap * self.unit * np.exp(y.mean() + c / alpha)
+        scale = gap * self.unit * np.exp(y.mean() + c / alpha)
+        log_likelihood = -y.size * (self.loss(point)[0] + 1 + math.log(self.unit))
+        return (alpha, kappa, location, scale), log_likelihood, -np.expm1(-kappa * softplus)
 
     def peak_near(self, point: np.ndarray) -> np.ndarray | None:
         """The strict local maximum that Newton's method reaches from `point`, if it does."""
@@ -87,8 +90,10 @@ class _Likelihood:
         return None
 
 
-def burr_mle(values: np.ndarray, location: float | None = None) -> tuple[float, ...]:
-    """(alpha, kappa, location, scale) at the highest local maximum, for sorted `values`."""
+def burr_mle(
+    values: np.ndarray, location: float | None = None
+) -> tuple[tuple[float, ...], float, np.ndarray]:
+    """The `summary` at the highest local maximum, for sorted `values`."""
     from scipy import optimize
 
     likelihood = _Likelihood(values, location)
@@ -108,7 +113,7 @@ def burr_mle(values: np.ndarray, location: float | None = None) -> tuple[float, 
     for end in ends:
         peak = likelihood.peak_near(end.x)
         if peak is not None:
-            return likelihood.parameters(peak)
+            return likelihood.summary(peak)
     remedy = "Hold the location fixed, as in location=0, or fit" if location is None else "Fit"
     raise ValueError(
         "fit(Burr): no maximum of the likelihood was found for these values; it keeps rising as "

@@ -5,12 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from bayesrel_jax.numerics.checks import as_real, enforce, is_traced, parameter_fields, within
-from bayesrel_jax.priors.arithmetic import in_float64
+from bayesrel_jax.priors.arithmetic import LOG_ROOT_TWO_PI
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.burr import Burr
 from bayesrel_jax.priors.burr_fitting import burr_mle
@@ -43,8 +42,15 @@ class PriorFit(Generic[P]):
         )
 
 
-def _power_of_gamma(values: np.ndarray, power: int) -> tuple[float, float]:
-    """The shape k and centre c under which (x / c)^power is likeliest to be gamma with mean 1."""
+# What fitting one family gives: its parameters in order, the log-likelihood, and the CDF at each
+# value. All three come from NumPy, so they are float64 and need no compilation.
+_Fitted = tuple[tuple[float, ...], float, np.ndarray]
+
+
+def _power_of_gamma(
+    values: np.ndarray, power: int, parameters: Callable[[float, float], tuple[float, float]]
+) -> _Fitted:
+    """Fit (x / centre)^power as gamma with mean 1; `parameters` takes its shape and the centre."""
     from scipy import optimize, special
 
     logs = power * np.log(values)
@@ -53,54 +59,53 @@ def _power_of_gamma(values: np.ndarray, power: int) -> tuple[float, float]:
     w -= shift
     spread = np.mean(np.expm1(w) - w)  # ln of the mean less the mean of ln, without cancellation
 
-    def score(k: float) -> float:
-        if k > 1e3:  # ln k - ψ(k) cancels; its series is exact to rounding here
-            return 1 / (2 * k) + 1 / (12 * k**2) - 1 / (120 * k**4) - spread
-        return math.log(k) - special.digamma(k) - spread
+    def peak(k: float) -> tuple[float, float]:
+        """k ln k - k - ln Γ(k), and its derivative."""
+        if k < 300:
+            return k * math.log(k) - k - math.lgamma(k), math.log(k) - special.digamma(k)
+        r = 1 / k  # those cancel here, and Stirling's series is exact to 1e-15
+        value = math.log(k) / 2 - LOG_ROOT_TWO_PI - r / 12 + r**3 / 360
+        return value, r / 2 + r**2 / 12 - r**4 / 120
 
-    # ln k - ψ(k) lies between 1/(2k) and 1/k.
-    shape = optimize.brentq(score, 0.4 / spread, 1.1 / spread, xtol=1e-300)
-    return shape, math.exp((logs.max() + shift) / power)
-
-
-def _gamma(values: np.ndarray) -> tuple[float, ...]:
-    shape, centre = _power_of_gamma(values, 1)
-    return shape, centre / shape
-
-
-def _inverse_gamma(values: np.ndarray) -> tuple[float, ...]:
-    shape, centre = _power_of_gamma(values, -1)
-    return shape, centre * shape
+    # The derivative lies between 1/(2k) and 1/k, which brackets the root.
+    k = optimize.brentq(lambda k: peak(k)[1] - spread, 0.4 / spread, 1.1 / spread, xtol=1e-300)
+    mean = peak(k)[0] - k * spread + math.log(abs(power)) - logs.mean() / power
+    cdf = (special.gammainc if power > 0 else special.gammaincc)(k, k * np.exp(w))
+    return parameters(k, math.exp((logs.max() + shift) / power)), values.size * mean, cdf
 
 
-def _nakagami(values: np.ndarray) -> tuple[float, ...]:
-    m, centre = _power_of_gamma(values, 2)
-    return m, centre * centre
+def _normal(values: np.ndarray) -> _Fitted:
+    from scipy import special
 
-
-def _normal(values: np.ndarray) -> tuple[float, ...]:
     unit = np.abs(values).max()  # keeps the squares in range
-    return values.mean(), unit * (values / unit).std()
+    mean, sd = values.mean(), unit * (values / unit).std()
+    log_likelihood = -values.size * (math.log(sd) + LOG_ROOT_TWO_PI + 0.5)
+    return (mean, sd), log_likelihood, special.ndtr((values - mean) / sd)
 
 
-# For each family, the bound that values must exceed, and its parameters' estimates in order.
-_FAMILIES: dict[type, tuple[float, Callable[[np.ndarray], tuple[float, ...]]]] = {
+def _lognormal(values: np.ndarray) -> _Fitted:
+    parameters, log_likelihood, cdf = _normal(np.log(values))
+    return parameters, log_likelihood - np.log(values).sum(), cdf
+
+
+def _exponential(values: np.ndarray) -> _Fitted:
+    scale = values.mean()
+    return (scale,), -values.size * (math.log(scale) + 1), -np.expm1(-values / scale)
+
+
+# For each family, the bound that values must exceed, and its fit.
+_FAMILIES: dict[type, tuple[float, Callable[[np.ndarray], _Fitted]]] = {
     Burr: (-math.inf, burr_mle),
-    Exponential: (0.0, lambda values: (values.mean(),)),
-    Gamma: (0.0, _gamma),
-    InverseGamma: (0.0, _inverse_gamma),
-    LogNormal: (0.0, lambda values: _normal(np.log(values))),
-    Nakagami: (0.0, _nakagami),
+    Exponential: (0.0, _exponential),
+    Gamma: (0.0, lambda x: _power_of_gamma(x, 1, lambda k, centre: (k, centre / k))),
+    InverseGamma: (0.0, lambda x: _power_of_gamma(x, -1, lambda k, centre: (k, centre * k))),
+    LogNormal: (0.0, _lognormal),
+    Nakagami: (0.0, lambda x: _power_of_gamma(x, 2, lambda m, centre: (m, centre * centre))),
     Normal: (-math.inf, _normal),
 }
 
 # Values closer than this, relative to their size, differ by little more than rounding.
 _DISTINCT = 1e-12
-
-
-@eqx.filter_jit
-def _log_likelihood_and_cdf(prior: Prior, values: Array) -> tuple[Array, Array]:
-    return prior.log_density(values).sum(), prior.cdf(values)
 
 
 def fit(
@@ -129,9 +134,8 @@ def fit(
             raise ValueError(f"{owner}: only Burr has a location")
         low, unknowns = float(Burr(1.0, 1.0, location).location), unknowns - 1  # type: ignore[arg-type]
     sample = _checked(owner, values, low, unknowns)
-    prior = family(*(estimate(sample) if location is None else burr_mle(sample, low)))
-
-    log_likelihood, cdf = in_float64(_log_likelihood_and_cdf, prior, sample)
+    fitted, log_likelihood, cdf = estimate(sample) if location is None else burr_mle(sample, low)
+    prior = family(*fitted)
     test = stats.ks_1samp(cdf, stats.uniform.cdf)
     return PriorFit(prior, float(log_likelihood), float(test.statistic), float(test.pvalue))
 

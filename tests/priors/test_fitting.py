@@ -40,6 +40,7 @@ def test_inverse_gamma_on_crows_running_estimates():
     ("family", "options", "peer"),
     [
         (priors.Gamma, {}, lambda k, scale: stats.gamma(k, scale=scale)),
+        (priors.InverseGamma, {}, lambda k, scale: stats.invgamma(k, scale=scale)),
         (priors.Nakagami, {}, lambda m, omega: stats.nakagami(m, scale=omega**0.5)),
         (priors.LogNormal, {}, lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu))),
         (priors.Normal, {}, stats.norm),
@@ -51,6 +52,7 @@ def test_the_score_vanishes_at_the_fit(family, options, peer):
     fit = priors.fit(family, BETAS, **options)
     best = numbers(fit.prior)
     assert fit.log_likelihood == pytest.approx(peer(*best).logpdf(BETAS).sum(), rel=1e-12)
+    assert fit.ks_statistic == pytest.approx(stats.kstest(BETAS, peer(*best).cdf).statistic)
     for nudge in 1e-6 * np.eye(len(best)):
         up, down = (peer(*best * (1 + h)).logpdf(BETAS).sum() for h in (nudge, -nudge))
         assert abs(up - down) / 2e-6 < 1e-5
@@ -100,15 +102,15 @@ def test_bad_input(arguments, options, message):
         priors.fit(*arguments, **options)
 
 
-def test_fits_are_float64_even_inside_a_float32_trace():
+def test_host_work_is_float64_inside_a_float32_trace_and_refuses_traced_values():
     found = []
     with jax.enable_x64(False):
-        jax.eval_shape(lambda: found.append(priors.fit(priors.Gamma, BETAS[:7])))
+        jax.eval_shape(lambda: found.append(priors.KernelDensity(BETAS, "amise")))
         with pytest.raises(ValueError, match="outside jit"):
             jax.eval_shape(lambda values: priors.fit(priors.Gamma, values), BETAS)
-    shape, scale = numbers(found[0].prior)
-    test = stats.kstest(BETAS[:7], stats.gamma(shape, scale=scale).cdf)
-    assert found[0].ks_statistic == pytest.approx(test.statistic, rel=1e-12)
+        with pytest.raises(ValueError, match="outside jit"):
+            jax.eval_shape(lambda values: priors.KernelDensity(values, "amise"), BETAS)
+    assert found[0].bandwidth == priors.KernelDensity(BETAS, "amise").bandwidth
 
 
 def test_amise_bandwidths_on_crows_running_estimates():
