@@ -2,11 +2,8 @@
 
 import functools
 import math
-import threading
-from collections.abc import Callable, Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,68 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bayesrel_jax.study.footprint import chunk_size_for
 from bayesrel_jax.study.kernel import Kernel, Outcome
+from bayesrel_jax.study.once import Once
+from bayesrel_jax.study.structure import Structure, arrays_of
 
 # One call loops over up to this many chunks, which spreads the cost of dispatch. It stops short
 # of that once it returns so many numbers that they would leave the cache before the host sums them.
 _MOST_CHUNKS = 64
 _NUMBERS_A_CALL = 2**18
-
-
-class Structure:
-    """All of a pytree but its arrays. Kernels with equal structures share one compilation."""
-
-    def __init__(self, tree: Any) -> None:
-        leaves, self._treedef = jax.tree.flatten(tree)
-        self._fixed = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-        self._key = (self._treedef, *map(_identity, leaves))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self._key == other._key
-
-    def fill(self, arrays: list[Any]) -> Any:
-        """The pytree, with these arrays."""
-        rest = iter(arrays)
-        return self._treedef.unflatten([next(rest) if x is None else x for x in self._fixed])
-
-
-def _identity(leaf: Any) -> Hashable:
-    if eqx.is_array(leaf):
-        return leaf.shape, leaf.dtype
-    try:
-        hash(leaf)
-    except TypeError:
-        return id(leaf)
-    return type(leaf), leaf
-
-
-def arrays_of(tree: Any) -> list[Any]:
-    """The arrays that `Structure.fill` takes, in the current precision."""
-
-    def cast(array: Any) -> Any:
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-            return array
-        floating = jnp.issubdtype(array.dtype, jnp.floating)
-        with np.errstate(over="ignore"):
-            return np.asarray(
-                array, jax.dtypes.canonicalize_dtype(float if floating else array.dtype)
-            )
-
-    return [cast(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
-
-
-class Once:
-    """A value that the first thread to ask for it builds, while the others wait."""
-
-    def __init__(self, build: Callable[[], Any]) -> None:
-        self._build = functools.cache(build)
-        self._lock = threading.Lock()
-
-    def __call__(self) -> Any:
-        with self._lock:
-            return self._build()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -140,17 +82,12 @@ class _Program:
         self.call = lowered.compile()
 
 
-@functools.lru_cache(maxsize=128)
-def _slot(*key: Hashable) -> dict[str, Once]:
-    return {}
-
-
-_SLOT_LOCK = threading.Lock()
+_PROGRAMS = Once(128)
 
 
 def forget_programs() -> None:
     """Drop everything that has been traced, here and in JAX."""
-    _slot.cache_clear()
+    _PROGRAMS.clear()
     jax.clear_caches()
 
 
@@ -172,10 +109,8 @@ class Batched:
     ) -> None:
         structure, arrays = Structure(kernel), arrays_of(kernel)
         settings = (devices, chunk_size, most)
-        with _SLOT_LOCK:
-            slot = _slot(structure, jnp.result_type(float), *settings)
-            program = slot.setdefault("", Once(lambda: _Program(structure, arrays, *settings)))
-        self._program = program()
+        key = (structure, jnp.result_type(float), *settings)
+        self._program = _PROGRAMS.get(key, lambda: _Program(structure, arrays, *settings))
         self._arrays = jax.device_put(arrays, self._program.shared)
         self.one: Outcome = self._program.one
         self.width: int = self._program.width

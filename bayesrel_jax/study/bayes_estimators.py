@@ -1,6 +1,5 @@
 """Bayes estimators: direct, plug-in, and the power law's with its adjusted θ."""
 
-import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 
 from bayesrel_jax.inference.posterior import Interval, Posterior, posterior
 from bayesrel_jax.inference.targets import Target, evaluate
+from bayesrel_jax.inference.tuned import tuned_posterior
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.power_law import PowerLaw, adjusted
@@ -68,13 +68,9 @@ class _AbstractBayes(Estimator):
         return targets
 
     def _tuned(self, truth: Any, design: Any, targets: tuple[Target, ...]) -> Estimator | None:
-        if self.options or not isinstance(self.model, BayesianModel):
+        if self.options:
             return None
-        try:
-            tuned = importlib.import_module("bayesrel_jax.inference.tuned")
-        except ModuleNotFoundError:
-            return None
-        quick = tuned.tuned_posterior(self.model, truth, design, self._asked(targets), self.loss)
+        quick = tuned_posterior(self.model, truth, design, self._asked(targets), self.loss)
         if quick is None:
             return None
         return eqx.tree_at(lambda e: e._quick, self, quick, is_leaf=lambda x: x is None)

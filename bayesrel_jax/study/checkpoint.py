@@ -22,8 +22,11 @@ _KIND = "bayesrel_jax checkpoint"
 _NAME = re.compile(r"[0-9a-f]{16}-\d{12,}\.json")
 
 
-def snapshots(folder: Path) -> Iterator[Progress]:
-    """The sound snapshots in a folder, each scenario's in ascending order."""
+def snapshots(folder: Path, *, tidy: bool = False) -> Iterator[Progress]:
+    """The sound snapshots in a folder, each scenario's in ascending order.
+
+    With `tidy`, damaged ones are deleted.
+    """
     for path in sorted(folder.iterdir()):
         if _NAME.fullmatch(path.name):
             try:
@@ -32,6 +35,8 @@ def snapshots(folder: Path) -> Iterator[Progress]:
                 continue  # a run in progress has just replaced it
             except storage.DamagedFileError as error:
                 warnings.warn(f"{error}. Its work will be redone.", RuntimeWarning, stacklevel=2)
+                if tidy:
+                    path.unlink()
 
 
 def latest(chain: list[Progress], limit: float, keep: bool) -> Progress | None:
@@ -73,7 +78,7 @@ class Checkpoint:
             for leftover in self.folder.glob(".*.json.*.partial"):
                 if _NAME.match(leftover.name, 1):
                     leftover.unlink()
-            for snapshot in snapshots(self.folder):
+            for snapshot in snapshots(self.folder, tidy=True):
                 key = scenario_key(snapshot.scenario)
                 self.found.setdefault(key, []).append(snapshot)
                 if snapshot.kept is None:

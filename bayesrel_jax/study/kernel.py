@@ -23,6 +23,7 @@ from bayesrel_jax.study.definition import Study
 from bayesrel_jax.study.estimator import Estimator
 from bayesrel_jax.study.fingerprint import digest
 from bayesrel_jax.study.integrals import resolve
+from bayesrel_jax.study.structure import Structure
 
 # Flipping these bits of a replicate's key gives the key of its truth. They lie in the high word,
 # which a replicate's index does not reach. Any constant would do: this one is 2³² / golden ratio.
@@ -88,7 +89,7 @@ class Kernel(eqx.Module):
         for name, estimator in estimators.items():
             shared = estimator._fitter() if isinstance(estimator, Estimator) else None
             own = estimator.fit if isinstance(estimator, Estimator) else estimator
-            key = name if shared is None else (digest(shared), jax.tree.structure(shared))
+            key = name if shared is None else (digest(shared), Structure(shared))
             fitters.setdefault(key, own if shared is None else shared)
             uses.append(list(fitters).index(key))
         return dataclasses.replace(
@@ -174,6 +175,11 @@ class Kernel(eqx.Module):
             if returned is None or target not in returned:
                 raise ValueError(f"{who} returned nothing for {name!r}")
             return returned[target]
+        if isinstance(target, str) and not hasattr(returned, target):
+            raise ValueError(
+                f"{who} returned a {type(returned).__name__}, which has no {target!r}; return an "
+                "array, a dictionary by target, a fitted model or a posterior"
+            )
         valid = returned.valid if isinstance(returned, Checked) else True
         return Estimate.of(_value(target, returned), status=unless(valid, Status.UNDEFINED))
 

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
+from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
 from bayesrel_jax.inference.posterior import Interval
 from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.checks import as_real, parameter_fields
+from bayesrel_jax.numerics.special import log_gamma_quantile
 from bayesrel_jax.numerics.status import Estimate
 from bayesrel_jax.study.estimator import Estimator
 
@@ -22,7 +25,8 @@ class MaximumLikelihood(Estimator):
     """Each target at the maximum likelihood fit.
 
     Its intervals are Wald's, by the delta method: on the log scale for what must be positive, and
-    on the scale of ln(-ln R) for a reliability.
+    on the scale of ln(-ln R) for a reliability. For the β of one power law system with θ unknown,
+    the interval is the exact one.
 
     Args:
         family: The model's class. By default it is that of the study's truth.
@@ -66,7 +70,21 @@ class MaximumLikelihood(Estimator):
     def interval(
         self, fit: tuple[MaximumLikelihoodFit, Any], target: Target, level: float
     ) -> Interval:
-        return _wald(fit[0], target, level)
+        fitted, data = fit
+        if self.family is PowerLaw and not self.known and isinstance(target, str):
+            statistics = PowerLaw._summarise(data, {})
+            if target == "beta" and statistics.single:
+                return _exact_beta(fitted, statistics, level)
+        return _wald(fitted, target, level)
+
+
+def _exact_beta(fit: MaximumLikelihoodFit, data: PowerLawStatistics, level: float) -> Interval:
+    """From β Σ ln(T/t_i) ~ Gamma(free). A failure that ends the test is not free."""
+    free = jnp.asarray(data.failures - float(data.failure_truncated), float)
+    tail = (1 - jnp.asarray(level, float)) / 2
+    below = jnp.stack([tail, 1 - tail])
+    ends = jnp.exp(log_gamma_quantile(free, below, below[::-1])) / data.log_ratio_sum
+    return Interval(*jnp.where(fit.ok, ends, jnp.nan))
 
 
 def _wald(fit: MaximumLikelihoodFit, target: Target, level: float) -> Interval:

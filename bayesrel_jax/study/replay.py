@@ -9,10 +9,11 @@ import numpy as np
 
 from bayesrel_jax.inference.posterior import Interval
 from bayesrel_jax.numerics.status import Status
-from bayesrel_jax.study.batching import Structure, arrays_of, words_of
+from bayesrel_jax.study.batching import words_of
 from bayesrel_jax.study.definition import Study, whole
 from bayesrel_jax.study.devices import precision, precision_name
 from bayesrel_jax.study.job import Job
+from bayesrel_jax.study.structure import Structure, arrays_of
 
 
 class Replicate(NamedTuple):
@@ -44,7 +45,8 @@ def _replay(job: Job, index: int) -> Replicate:
     outcome = jax.tree.map(lambda x: x[0], job.outcomes(index, index + 1))
     (words,) = words_of(job.keys(index, index + 1))
     with precision(job.dtype):
-        truth, data = jax.device_get(_simulate(Structure(job.kernel), arrays_of(job.kernel), words))
+        kernel = job.engine.kernel
+        truth, data = jax.device_get(_simulate(Structure(kernel), arrays_of(kernel), words))
     cells = {
         (estimator, target): cell
         for estimator, row in zip(job.study.estimators, outcome.cells, strict=True)

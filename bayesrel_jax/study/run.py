@@ -120,6 +120,7 @@ class _Scenario:
         self.progress: Progress | None = None
         self.description: Description
         self.goal = 0
+        self.looking = False  # whether standard errors decide what comes after the goal
         self.saved = 0
         self.saved_batches = 0
 
@@ -136,7 +137,7 @@ class _Scenario:
             old, new = (
                 v["python"].rpartition(".")[0] for v in (stored.versions, storage.versions())
             )
-            hint = "" if old == new else f" It was also made by Python {old}, not {new}."
+            hint = "" if old == new else f" It ran on Python {old}, not {new}."
             raise ValueError(
                 f"{source} holds a different study: the truth, design, targets, estimators or "
                 f"their code have changed. Restore them, or start afresh.{hint}"
@@ -164,7 +165,7 @@ class _Scenario:
             versions=storage.versions(),
             layout=self.description.layout,
             tally=tally if before is None else before.tally.merged(tally),
-            goal=self.goal,
+            goal=self.goal if self.looking else 0,
             kept=None if kept is None else [*earlier, kept],
         )
 
@@ -215,8 +216,10 @@ class _Run:
         described = self.workers.results(Task(s.job, "describe") for s in self.scenarios)
         for scenario, description in zip(self.scenarios, described, strict=True):
             scenario.description = description
-            first = stopping.STEP if scenario.progress is None else scenario.progress.goal
-            scenario.goal = cap if aims is None else min(first, cap)
+            scenario.goal, scenario.looking = cap, aims is not None
+            if scenario.looking:
+                planned = 0 if scenario.progress is None else scenario.progress.goal
+                scenario.goal = min(max(planned, stopping.STEP, scenario.done), cap)
         self._check_resumed()
         self._started = self._last_saved = time.monotonic()
         try:

@@ -37,7 +37,7 @@ class Progress:
     """A scenario's first replicates, summarised.
 
     Attributes:
-        goal: The count at which a run last meant to look at its standard errors.
+        goal: The count at which a run meant to look at its standard errors next, or 0.
         kept: Per-replicate arrays by target, in consecutive batches; or None.
     """
 
