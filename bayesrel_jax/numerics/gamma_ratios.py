@@ -19,22 +19,20 @@ def _stirling_remainder(z: Array) -> Array:
     return total * inverse
 
 
+def _offsets(like: Array, count: int) -> Array:
+    """0, 1, ..., along a new first axis. A sum over it compiles far quicker than a loop."""
+    return jnp.arange(count, dtype=like.dtype).reshape(-1, *[1] * like.ndim)
+
+
 def log_gamma_ratio(x: ArrayLike, d: ArrayLike) -> Array:
     """ln Γ(x + d) - ln Γ(x), for positive x and x + d. Accurate for huge x and for tiny d."""
     x, d = jnp.broadcast_arrays(jnp.asarray(x, float), jnp.asarray(d, float))
-    # Γ(x + d)/Γ(x) is the same ratio at x + _SHIFT, over Π (1 + d/(x + k)). The product less one
-    # has no cancellation when taken from the smaller argument; halves of it do not overflow.
     low, step = jnp.where(d < 0, x + d, x), jnp.where(d < 0, -d, d)
-    shifted = jnp.zeros_like(x)
-    for half in (range(0, _SHIFT, 2), range(1, _SHIFT, 2)):
-        excess = jnp.zeros_like(x)
-        for k in half:
-            excess += (1 + excess) * (step / (low + k))
-        shifted += jnp.log1p(excess)
+    shifted = jnp.sum(jnp.log1p(step[None] / (low[None] + _offsets(x, _SHIFT))), axis=0)
     z = low + _SHIFT
+    before, after = _stirling_remainder(z[None] + _offsets(x, 2) * step[None])
     ratio = (z - 0.5) * jnp.log1p(step / z) + step * (jnp.log(z + step) - 1) - shifted
-    ratio += _stirling_remainder(z + step) - _stirling_remainder(z)
-    return jnp.where(d < 0, -ratio, ratio)
+    return jnp.where(d < 0, -1.0, 1.0) * (ratio + (after - before))
 
 
 def log_gamma_curvature(x: Array, s: Array) -> Array:
@@ -42,13 +40,12 @@ def log_gamma_curvature(x: Array, s: Array) -> Array:
 
     For G of gamma shape a, this is ln(1 + cv²) of G^s at x = a, and of G^-s at x = a - 2s.
     """
-    excess = jnp.zeros_like(x + s)
-    for k in range(_SHIFT):
-        excess += (1 + excess) * (s / (x + k)) * (s / (x + k + 2 * s))
-    low, middle, high = x + _SHIFT, x + _SHIFT + s, x + _SHIFT + 2 * s
-    leading = s * jnp.log1p(2 * s / low) - (middle - 0.5) * jnp.log1p((s / low) * (s / high))
-    remainder = _stirling_remainder(low) - 2 * _stirling_remainder(middle)
-    return jnp.log1p(excess) + leading + (remainder + _stirling_remainder(high))
+    x, s = jnp.broadcast_arrays(x, s)
+    z = x[None] + _offsets(x, _SHIFT + 1)
+    bends = jnp.log1p((s[None] / z) * (s[None] / (z + 2 * s[None])))
+    leading = s * jnp.log1p(2 * s / z[-1]) - (z[-1] + s + 0.5) * bends[-1]
+    low, middle, high = _stirling_remainder(z[-1:] + _offsets(x, 3) * s[None])
+    return jnp.sum(bends, axis=0) + leading + (low - 2 * middle + high)
 
 
 @jax.custom_jvp
@@ -81,6 +78,5 @@ def _invert_curvature_jvp(
 ) -> tuple[Array, Array]:
     (curvature, s), (d_curvature, d_s) = primals, tangents
     x = invert_curvature(curvature, s)
-    by_x = jax.jvp(lambda x: log_gamma_curvature(x, s), (x,), (jnp.ones_like(x),))[1]
-    by_s = jax.jvp(lambda s: log_gamma_curvature(x, s), (s,), (jnp.ones_like(s),))[1]
+    by_x, by_s = jax.grad(lambda *both: jnp.sum(log_gamma_curvature(*both)), (0, 1))(x, s)
     return x, (d_curvature - by_s * d_s) / by_x

@@ -116,8 +116,39 @@ class PowerInverseGamma(Prior):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "... causes"]:
         """Independent draws, with one more axis for the causes."""
-        beta = self._shapes()
+        return self._draw(key, shape, self._shapes())
+
+    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...], beta: Array) -> Array:
         beta, a, log_b = (
             jnp.broadcast_to(v, (*shape, self.causes)) for v in (beta, *self._gamma(beta))
         )
         return jnp.exp((log_b - jax.random.loggamma(key, a)) / beta)
+
+
+class OnePerCause(Prior):
+    """Independent priors on the elements of a vector. A number in place of a prior is known."""
+
+    parts: tuple[Prior | Float[Array, ""], ...]
+
+    def _conditions(self) -> Iterator[Condition]:
+        for part in self.parts:
+            yield from part._conditions() if isinstance(part, Prior) else ()
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, np.inf
+
+    def log_density(self, x: ArrayLike) -> Float[Array, "... causes"]:
+        columns = jnp.unstack(jnp.asarray(x, float), axis=-1)
+        logs = [
+            part.log_density(x) if isinstance(part, Prior) else jnp.where(x == part, 0.0, -jnp.inf)
+            for part, x in zip(self.parts, columns, strict=True)
+        ]
+        return jnp.stack(logs, axis=-1)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "... causes"]:
+        draws = [
+            part.sample(key, shape) if isinstance(part, Prior) else jnp.broadcast_to(part, shape)
+            for part, key in zip(self.parts, jax.random.split(key, len(self.parts)), strict=True)
+        ]
+        return jnp.stack(draws, axis=-1)

@@ -1,0 +1,4 @@
+from bayesrel_jax.models.additive_hazard import AdditiveHazard, HazardShape
+from bayesrel_jax.models.poly_weibull import PolyWeibull
+
+__all__ = ["AdditiveHazard", "HazardShape", "PolyWeibull"]

@@ -1,0 +1,148 @@
+"""Expectations without a closed form: from independent draws, with the tails probed apart.
+
+Draws cannot show that an integral diverges far beyond the last of them. So the target is also
+followed along rays to the ends of the floating-point range, where the posterior density is known.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bayesrel_jax.inference import weighted
+from bayesrel_jax.inference.targets import Curve, Quantity, Target, evaluate
+from bayesrel_jax.numerics.expectations import (
+    Expectation,
+    LogMeanExp,
+    Mean,
+    Probability,
+    Quantile,
+    Variance,
+)
+from bayesrel_jax.numerics.gamma_mixture import GammaMixture
+from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
+
+# Distances along a ray, as fractions of the farthest. They are close enough for a target that
+# overflows on the way to show its trend first.
+_RUNGS = 2.0 ** np.linspace(-12, 0, 37)
+
+
+class Probes(NamedTuple):
+    """Plain models along rays, flattened, with the posterior's log density in ln λ."""
+
+    models: Any
+    log_density: Float[Array, "rays rungs"]
+
+
+def rays(mixture: GammaMixture, powers: Array) -> tuple[Array, Array]:
+    """Parameters along rays out of the posterior's bulk, and the log density there.
+
+    Each cause goes alone, then all together: with equal steps in λ, and in the parameter.
+    """
+    # The square of a parameter this far out is still a float.
+    reach = 0.4 * math.log(jnp.finfo(powers.dtype).max)
+    size = jnp.abs(powers)
+    steps = jnp.concatenate(
+        [jnp.diag(1 / size), jnp.full_like(size, 1 / size.max())[None], 1 / size[None]]
+    )
+    # Upwards the density falls like exp(-λ), so λ itself must stay in range as well.
+    steps = jnp.concatenate([-steps, steps / jnp.maximum(1, steps.max(axis=1, keepdims=True))])
+    centre = jnp.log(mixture._shapes() @ mixture.weights) - mixture.log_rate
+    x = centre[None, None] + reach * jnp.asarray(_RUNGS)[None, :, None] * steps[:, None]
+    return jnp.exp(powers[None, None] * x), mixture.each(mixture.log_density, x)
+
+
+def expect(
+    draws: Any, log_weights: Array, probes: Probes, target: Target, expectation: Expectation
+) -> Estimate:
+    """`weighted.expect`, overruled where the probes show that there is nothing to estimate."""
+    # A caller's function is run afresh: compiled, it would miss a change in what it closes over.
+    evaluate_all = _evaluate_named if isinstance(target, str | Curve) else _evaluate
+    values = evaluate_all(draws, probes.models, target)
+    return _expect(*values, log_weights, probes.log_density, expectation)
+
+
+def _evaluate(draws: Any, probes: Any, target: Target) -> tuple[Quantity, Quantity]:
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), draws, probes)
+    values = jax.vmap(lambda model: evaluate(target, model))(both)
+    count = len(jax.tree.leaves(draws)[0])
+    return jax.tree.map(lambda x: x[:count], values), jax.tree.map(lambda x: x[count:], values)
+
+
+_evaluate_named = eqx.filter_jit(_evaluate)
+
+
+@eqx.filter_jit
+def _expect(
+    drawn: Quantity, probed: Quantity, log_weights: Array, log_density: Array, asked: Expectation
+) -> Estimate:
+    result = weighted.expect_values(drawn, asked, log_weights)
+    if isinstance(asked, Probability):
+        return result
+    if isinstance(asked, Quantile):
+        # A sample quantile does not move with the weights. Its true slope is minus that of its
+        # probability over the density, which the standard error has measured.
+        p, below = asked.probability, jnp.where(drawn.value <= result.value[None], 1.0, 0.0)
+        share = jnp.tensordot(jax.nn.softmax(log_weights), below, axes=1)
+        sparsity = result.error * jnp.sqrt(
+            weighted.effective_sample_size(log_weights) / (p * (1 - p))
+        )
+        nudge = (jax.lax.stop_gradient(share) - share) * jax.lax.stop_gradient(
+            jnp.nan_to_num(sparsity)
+        )
+        return Estimate(result.value + nudge, result.error, result.status)
+
+    probed, log_density = jax.lax.stop_gradient((probed, log_density))
+    columns = jax.tree.map(lambda x: x.reshape(*log_density.shape, -1), probed)
+    verdict = jax.vmap(lambda g: _verdict(g, log_density, asked), in_axes=2)(columns)
+    status = first_failure(
+        jnp.where(result.status == int(Status.OUTSIDE_DOMAIN), result.status, 0),
+        verdict.reshape(result.status.shape),
+        result.status,
+    )
+    return Estimate.of(result.value, result.error, status)
+
+
+def _verdict(
+    g: Quantity, log_density: Array, asked: Mean | LogMeanExp | Variance
+) -> Int[Array, ""]:
+    """What the probes say of a scalar quantity."""
+    scale = getattr(asked, "scale", "value")
+    slack = 8 * jnp.finfo(g.value.dtype).eps
+    outside = (g.value < -slack * jnp.abs(g.value[0, 0])) & (scale != "value")
+    if scale == "value":
+        x = g.value
+    elif scale == "log":
+        x = jnp.log(g.value) if g.log is None else g.log
+    else:
+        outside |= g.value > 1 + slack
+        x = g.value / (1 - g.value if g.log is None else -jnp.expm1(g.log))
+    if isinstance(asked, LogMeanExp):
+        log_factor = asked.rate * x
+    elif isinstance(asked, Mean):
+        log_factor = jnp.log(jnp.abs(x if asked.function is None else asked.function(x)))
+    else:
+        log_factor = 2 * jnp.log(jnp.abs(x))
+    return first_failure(
+        unless(~jnp.any(outside & (log_density > -jnp.inf)), Status.OUTSIDE_DOMAIN),
+        unless(~jnp.any(jax.vmap(_diverges)(log_factor, log_density)), Status.DOES_NOT_EXIST),
+    )
+
+
+def _diverges(log_factor: Array, log_density: Array) -> Bool[Array, ""]:
+    """Whether the factor outgrows the density's fall, at the end of what is finite of one ray."""
+    finite = jnp.isfinite(log_factor) & jnp.isfinite(log_density)
+    last = jnp.max(jnp.where(finite, jnp.arange(len(finite)), 0))
+    rungs = last + jnp.arange(-2, 1)
+    rise, fall = jnp.diff(log_factor[rungs]), -jnp.diff(log_density[rungs])
+    # An integrand that is level, to within rounding, diverges too.
+    level = 1 - 10 * float(jnp.finfo(rise.dtype).eps) ** 0.5
+    outgrows = (fall[1] > 0) & (rise[1] >= level * fall[1])
+    # A factor like exp(θ) overflows before it wins, but by then it is gaining fast.
+    overflows = log_factor[jnp.minimum(last + 1, len(finite) - 1)] == jnp.inf
+    gaining = (rise[0] > 10) & (fall[0] > 0) & (rise[1] * fall[0] > 1.25 * rise[0] * fall[1])
+    return (last >= 2) & jnp.all(finite[rungs]) & (outgrows | (overflows & gaining))

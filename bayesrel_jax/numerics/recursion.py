@@ -1,0 +1,121 @@
+"""The coefficients of a product of linear forms, Π_i Σ_j w_ij z_j, one factor at a time.
+
+A term is named by its powers of all variables but the last, whose power is what is left of the
+degree. Terms are ordered so that those of a lower degree come first: a polynomial makes room for
+more factors by padding.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+# Stands for ln 0. It is finite in float32, so that differences and gradients are never NaN.
+LOG_ZERO = -1e30
+# Above this many cells, gradients recompute the steps in place of storing them all.
+_STORED_CELLS = 2**20
+
+
+def count_terms(variables: int, degree: int) -> int:
+    """The number of terms of a homogeneous polynomial."""
+    return math.comb(degree + variables - 1, variables - 1)
+
+
+@functools.lru_cache(maxsize=8)
+def _layout(variables: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each variable but the last: its power in each term, and the term with one power less.
+
+    With u_i the running sums of the powers, a term's position is Σ_i C(u_i + i - 1, i).
+    """
+    sums = np.zeros((0, 1), np.int32)
+    for i in range(1, variables):
+        sizes = [count_terms(i, u) for u in range(degree + 1)]
+        earlier = np.concatenate([np.arange(size) for size in sizes])
+        sums = np.vstack([sums[:, earlier], np.repeat(np.arange(degree + 1), sizes)])
+    powers = np.diff(sums, axis=0, prepend=0)
+    drops = np.zeros_like(sums)
+    for i, row in enumerate(sums, start=1):
+        drops[i - 1] = np.array([0] + [count_terms(i, u) for u in range(degree)])[row]
+    lower = np.arange(sums.shape[1]) - np.cumsum(drops[::-1], axis=0)[::-1]
+    return powers.astype(np.int32), np.where(powers > 0, lower, -1).astype(np.int32)
+
+
+def powers(variables: int, capacity: int, degree: Array) -> Int[Array, "variables terms"]:
+    """The powers in each term. The last is negative in the terms that pad up to `capacity`."""
+    leading = _layout(variables, capacity)[0]
+    last = degree - leading.sum(axis=0, dtype=np.int32)
+    return jnp.concatenate([leading, last[None]])
+
+
+def multiply(
+    log_coefficients: Float[Array, " terms"],
+    log_factors: Float[Array, "steps variables"],
+    active: Bool[Array, " steps"],
+    capacity: int,
+) -> Float[Array, " more_terms"]:
+    """Multiply a polynomial by the `active` factors, in logs. The degree must fit `capacity`."""
+    steps, variables = log_factors.shape
+    if variables == 2 and log_coefficients.size == 1 and steps == capacity > 0:
+        return log_coefficients + _expand_pair(log_factors, active)
+    lower = _layout(variables, capacity)[1]
+
+    def step(old: Array, factor: Array) -> Array:
+        parts = [jnp.where(at < 0, LOG_ZERO, old[at] + factor[j]) for j, at in enumerate(lower)]
+        parts.append(old + factor[-1])
+        top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, parts))
+        return jnp.maximum(top + jnp.log(sum(jnp.exp(part - top) for part in parts)), LOG_ZERO)
+
+    room = count_terms(variables, capacity) - log_coefficients.size
+    start = jnp.pad(log_coefficients, (0, room), constant_values=LOG_ZERO)
+    return _repeat(step, start, log_factors, active)
+
+
+def _expand_pair(log_factors: Array, active: Array) -> Array:
+    """The product in two variables, from the ratios r_k of each coefficient to the one before.
+
+    A factor (x z + 1) turns r_k into r_(k-1) (r_k + x) / (r_(k-1) + x). That costs a tenth of a sum
+    in logs, subtracts nothing, and cannot overflow: after n factors each ratio lies between
+    (min x) / n and n (max x).
+    """
+    # Odds beyond the fourth root of the largest float (1e77, or 4e9 in float32) are certainty to
+    # within rounding. Holding them there keeps second derivatives in range too.
+    reach = math.log(jnp.finfo(log_factors.dtype).max) / 4
+    first, second = log_factors.T
+    odds = jnp.exp(jnp.clip(first - second, -reach, reach))
+    log_constant = jnp.sum(jnp.where(active, jnp.maximum(second, first - reach), 0.0))
+    before_first = jnp.full(1, math.exp(3 * reach), odds.dtype)
+
+    def step(ratios: Array, x: Array) -> Array:
+        before = jnp.concatenate([before_first, ratios[:-1]])
+        return (ratios + x) * (before / (before + x))
+
+    ratios = _repeat(step, jnp.zeros_like(odds), odds, active)
+    present = ratios > 0
+    rises = jnp.cumsum(jnp.log(jnp.where(present, ratios, 1.0)))
+    return jnp.concatenate([log_constant[None], jnp.where(present, log_constant + rises, LOG_ZERO)])
+
+
+def _repeat(
+    step: Callable[[Array, Array], Array], state: Array, factors: Array, active: Array
+) -> Array:
+    """Apply `step` for each active factor, with gradients in memory √steps times the state's."""
+
+    def one(state: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(row[1], step(state, row[0]), state), None
+
+    steps = len(active)
+    if steps * state.size <= _STORED_CELLS:
+        return jax.lax.scan(one, state, (factors, active))[0]
+
+    @jax.checkpoint
+    def block(state: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        return jax.lax.scan(jax.checkpoint(one), state, rows)
+
+    size = math.isqrt(steps)
+    order = np.arange(-(-steps // size) * size).reshape(-1, size)
+    rows = np.minimum(order, steps - 1)
+    return jax.lax.scan(block, state, (factors[rows], active[rows] & (order < steps)))[0]
