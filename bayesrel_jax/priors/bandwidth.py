@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from bayesrel_jax.numerics.checks import is_traced
+from bayesrel_jax.priors.arithmetic import real
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.burr import Burr
 from bayesrel_jax.priors.fitting import fit
@@ -113,7 +114,7 @@ def _log_roughness(reference: Prior, points: Array) -> float:
     x, gap, slope, weights = _nodes(low, high, inside)
     # Step out of any trace of the caller's first, so that the change of precision cannot reach it.
     with jax.ensure_compile_time_eval(), jax.enable_x64():
-        log_f, relative = map(np.asarray, _curvature(reference, x, gap, slope))
+        log_f, relative = map(np.asarray, _curvature(reference, *map(real, (x, gap, slope))))
     with np.errstate(all="ignore"):
         mass = np.sum(weights * slope * np.exp(log_f))
         logs = 2 * (log_f + np.log(np.abs(relative))) - 3 * np.log(slope)
@@ -124,7 +125,7 @@ def _log_roughness(reference: Prior, points: Array) -> float:
     if not np.all(np.abs(errors) < _TOLERANCE):
         raise ValueError(
             f"{problem}: the integral of its squared second derivative is zero, infinite or out "
-            "of reach (a Burr needs alpha above 2.5, a gamma a shape above 2.5). "
+            "of reach (a Burr's alpha, or a gamma's shape, should be above 2.5). "
             "Give a smoother reference that fits the points, 'silverman' or a number."
         )
     return logs.max() + math.log(total)

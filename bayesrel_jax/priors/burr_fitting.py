@@ -101,10 +101,10 @@ def burr_mle(
     ends = [
         optimize.minimize(
             likelihood.loss,
-            [*shape, *gap],
+            np.array([*shape, *gap]),
             jac=True,
             method="L-BFGS-B",
-            bounds=_BOUNDS[: 2 + len(gap)],
+            bounds=_BOUNDS[: 2 + len(gap)].tolist(),
             options={"ftol": 1e-14, "gtol": 1e-9, "maxiter": 300},
         )
         for shape, gap in itertools.product(_START_SHAPES, gaps)

@@ -34,7 +34,7 @@ class KernelDensity(Prior):
 
     points: Array = parameter(ndim=1)
     bandwidth: Array = parameter(0.0)
-    kernel: str = eqx.field(static=True)
+    kernel: str = eqx.field(default="gaussian", static=True)
 
     def __init__(
         self,
