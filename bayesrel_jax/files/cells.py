@@ -163,9 +163,12 @@ def starts_run(values: Vector) -> Vector:
 def whole_numbers(digits: Vector) -> Vector:
     """The integer that each row of at most 19 ASCII digits spells."""
     total = np.zeros(len(digits), np.uint64)
-    for column in digits.T:
-        total *= np.uint64(10)
-        total += column & 15
+    columns = np.ascontiguousarray(digits.T) & 15
+    for begin in range(0, len(columns), 4):  # four digits at a time fit the faster 16 bits
+        part, block = np.zeros(len(digits), np.uint16), columns[begin : begin + 4]
+        for column in block:
+            part = part * 10 + column
+        total = total * np.uint64(10 ** len(block)) + part
     return total
 
 
@@ -174,7 +177,7 @@ class Grid(NamedTuple):
 
     height: int
     width: int
-    column: Callable[[int, Vector], Cells]  # the cells of a column, in the given rows
+    column: Callable[[int, Vector], Cells]  # a column's cells in these ascending rows
     names: list[str] | None = None  # a frame's header, which is not one of its rows
 
     @classmethod

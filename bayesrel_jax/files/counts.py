@@ -43,7 +43,8 @@ class Counts:
 def holds_counts(table: Table) -> bool:
     """Whether the rows are intervals, and not single failures."""
     roles = table.roles.keys()
-    return "time" not in roles or {"lower", "upper", "count"} <= roles
+    tallied = {"lower", "upper", "count"} <= roles and table.options.time_column is None
+    return tallied or "time" not in roles or bool(table.options.upper_column and "count" in roles)
 
 
 def read_counts(table: Table) -> Counts:
@@ -60,10 +61,10 @@ def read_counts(table: Table) -> Counts:
         raise ValueError(f"grouped counts have no status: read them as lifetimes, or give {ignore}")
     system = table.group.astype(np.int64)
     if "system" in table.roles:
-        codes, names = table.labels("system")
-        table.fault((names == "")[codes] & (len(names) > 1), "system", "names no system")
+        codes, names = table.systems()
         system = system * len(names) + codes
     end, failures = read_ages(table, "upper").values, table.counts()
+    table.refuse_several_starts(system)
     if "lower" in table.roles:
         start = read_ages(table, "lower").values
         rows = np.lexsort((start, system))

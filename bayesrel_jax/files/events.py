@@ -73,6 +73,7 @@ def read_histories(table: Table) -> Histories:
     system, group, names = _systems(table)
     ages = read_ages(table, "time", open_ended="upper" in table.roles)
     times = ages.values
+    table.refuse_several_starts(system)
     if gaps and table.holds_dates("time"):
         raise ValueError(f"{table.label('time')} holds dates, which cannot be gaps")
     failed, closing = _kinds_of_row(table, times)
@@ -133,10 +134,7 @@ def _systems(table: Table) -> tuple[Vector, Vector, Vector]:
     """Each row's system, each system's group (ascending), and the systems' names."""
     if "system" not in table.roles:
         return table.group, np.arange(len(table.good)), table.group_names
-    codes, names = table.labels("system")
-    if len(names) > 1:
-        why = "names no system: if cells were merged, fill in every row"
-        table.fault((names == "")[codes], "system", why)
+    codes, names = table.systems()
     if not table.grouped:
         if len(names) == table.size > 2 and not {"status", "upper"} & table.roles.keys():
             table.account.warnings.append(
@@ -214,6 +212,8 @@ def _in_order(table: Table, times: Vector, system: Vector, rows: Vector, systems
         if sum(map(bool, table.names)) > 1:
             why += f", or {flag('system_column')} if they are of several systems"
         table.fault(falls, "time", why)
+    if not (told or table.options.ignore or {"system", "by"} & table.roles.keys()):
+        _refuse_unnamed_systems(table, times, rows)
     hint = "" if told else f"; if they are times between failures, give {flag('gaps', True)}"
     # Without a system's name, disorder is odd enough to be worth a warning.
     unnamed = not (told or table.holds_dates("time") or {"system", "by"} & table.roles.keys())
@@ -224,3 +224,17 @@ def _in_order(table: Table, times: Vector, system: Vector, rows: Vector, systems
         keys = np.where(real, np.nan_to_num(times[rows[slots]]), np.inf)
         ordered[slots[real]] = np.take_along_axis(rows[slots], np.argsort(keys), axis=1)[real]
     return ordered
+
+
+def _refuse_unnamed_systems(table: Table, times: Vector, rows: Vector) -> None:
+    """Times that ascend under each label of a column, but not overall, are of several systems."""
+    for at in table.unknown_columns():
+        codes, labels = table.peek(at).distinct()
+        ordered = sort_by(codes, rows)
+        falls = (np.diff(times[ordered]) < 0) & (np.diff(codes[ordered]) == 0)
+        if len(labels) < table.size and not falls.any():
+            raise ValueError(
+                f"{table.label(at)} looks like the system: give "
+                f"{flag('system_column', table.name(at) or at + 1)} if it is, or "
+                f"{flag('sort', True)} if the times are of one system"
+            )

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.account import Account
-from bayesrel_jax.files.cells import Grid, Vector
+from bayesrel_jax.files.cells import Cells, Grid, Vector
 from bayesrel_jax.files.dates import is_date
 from bayesrel_jax.files.numbers import is_number
 from bayesrel_jax.files.options import Options, flag, quote
@@ -60,7 +60,7 @@ def _known_names(row: list[str], options: Options) -> int:
 
 
 def _is_data(row: list[str]) -> bool:
-    numbered = re.fullmatch(r"# ?\d+", row[0])  # a system, as in "#1"
+    numbered = re.fullmatch(r"#( ?\d+|\w+)", row[0])  # a system, as in "#1" or "#A"
     return any(map(is_value, row)) and (bool(numbered) or not _is_comment(row))
 
 
@@ -107,28 +107,20 @@ def find_body(grid: Grid, options: Options, account: Account) -> Body:
     account.skip(range(1, min(options.skip_rows, grid.height) + 1), "as asked")
     if not rows.size:
         raise ValueError("there are no data")
-    # A frame's empty row is a missing value; so, perhaps, is a gap in a lone column.
-    account.skip(blank[blank < rows[-1]] + 1, "blank")
     if grid.names is not None:
-        for name in grid.names:
-            if is_value(name) and name not in map(str, range(grid.width)):
-                raise ValueError(
-                    f"the frame has a column named {quote(name)}, which looks like data: was a "
-                    "file with no header loaded as if it had one?"
-                )
-        names = ["" if name.isdigit() else name for name in grid.names]
-        rows = np.arange(min(options.skip_rows, grid.height), grid.height, dtype=np.int32)
-        account.skipped = [entry for entry in account.skipped if entry.reason != "blank"]
-        if grid.width > 1:
-            account.skip(blank + 1, "blank", warn=True)
-            rows = np.setdiff1d(rows, blank, assume_unique=True)
-        return Body(names, _without_asides(grid, names, rows, account))
+        return _frame_body(grid, grid.names, rows, blank, account)
+    account.skip(blank[blank < rows[-1]] + 1, "blank")
     head = grid.texts(rows[:SEARCHED_ROWS])
     at = _find_header(head, options)
     names = [""] * grid.width if at is None else head[at]
     begin = 0 if at is None else at + 1
     for number, row in zip(rows[:begin] + 1, head, strict=False):
         _refuse_lost_data(int(number), row, head[begin:])
+        ending = any(map(is_number, row)) and re.search(r"\b(end|termin|stop)", row[0], re.I)
+        if ending and options.end is None:
+            account.warnings.append(
+                f"row {number} is not read; if it is the end of observation, give {flag('end')}"
+            )
     account.skip(rows[: max(begin - 1, 0)] + 1, "above the header")
     units = None
     if 0 < begin < len(head) and _is_units(head[begin], names):
@@ -139,6 +131,24 @@ def find_body(grid: Grid, options: Options, account: Account) -> Body:
     if not rows.size:
         raise ValueError("there are no rows of data under the header")
     return Body(names, rows, units)
+
+
+def _frame_body(
+    grid: Grid, names: list[str], rows: Vector, blank: Vector, account: Account
+) -> Body:
+    if all(name in (str(at), f"column_{at}", f"column_{at + 1}") for at, name in enumerate(names)):
+        names = [""] * len(names)  # what pandas and Polars call columns that have no name
+    valued = list(filter(is_value, names))
+    if valued and not words.TIME_ROLES.intersection(map(words.role_of, names)):
+        raise ValueError(
+            f"a column is named {quote(valued[0])}, which looks like data: was a file with no "
+            "header loaded as if it had one?"
+        )
+    if grid.width == 1:  # its empty rows are missing values
+        rows = np.sort(np.concatenate([rows, blank]))
+    else:
+        account.skip(blank + 1, "blank", warn=True)
+    return Body(names, _without_asides(grid, names, rows, account))
 
 
 def _refuse_lost_data(number: int, row: list[str], below: list[list[str]]) -> None:
@@ -169,6 +179,14 @@ def _refuse_lost_data(number: int, row: list[str], below: list[list[str]]) -> No
         )
 
 
+def _labels_summary(grid: Grid, rows: Vector, index: int, cell: str) -> bool:
+    """Whether a cell labels a row of totals. "Max" or "Average" on several rows names a group."""
+    word = words.fold(cell)
+    if not words.SUMMARY.fullmatch(word):
+        return False
+    return "total" in word or (grid.column(index, rows).word() == Cells.of([cell]).word()).sum() < 2
+
+
 def _without_asides(grid: Grid, names: list[str], rows: Vector, account: Account) -> Vector:
     """`rows` without comments, totals and footnotes."""
     lead = next((at for at, name in enumerate(names) if name), 0)
@@ -188,7 +206,7 @@ def _without_asides(grid: Grid, names: list[str], rows: Vector, account: Account
     gaps = np.flatnonzero(np.diff(rows[-_FOOT_ROWS:]) > 1) + max(len(rows) - _FOOT_ROWS, 0)
     foot = gaps[-1] + 1 if gaps.size else len(rows)  # the rows after the last blank one
     texts = grid.texts(rows[suspects])
-    for at, row in zip(suspects, texts, strict=True):
+    for at, row in zip(suspects.tolist(), texts, strict=True):
         filled = [cell for cell in row if cell]
         folded = [words.fold(cell) for cell in filled]
         named_mode = any(c and words.role_of(n) == "cause" for c, n in zip(row, names, strict=True))
@@ -196,8 +214,9 @@ def _without_asides(grid: Grid, names: list[str], rows: Vector, account: Account
             asides["comment"].append(at)
         elif any(word in words.STATUSES for word in folded) or named_mode:
             continue
-        elif any(words.SUMMARY.fullmatch(word) for word in folded):
-            asides["totals"].append(at)
+        elif any(_labels_summary(grid, rows, index, cell) for index, cell in enumerate(row)):
+            if len(filled) > 1 or at == len(rows) - 1:  # a label alone may head the next row
+                asides["totals"].append(at)
         elif at >= foot and len(filled) == 1 and len(re.findall(r"[^\W\d]{3,}", filled[0])) > 1:
             asides["footnote"].append(at)
     for reason, found in asides.items():

@@ -213,8 +213,6 @@ def _modes(table: Table, modes: tuple[Vector, Vector] | None, failed: Vector) ->
         return None
     codes, names = modes
     used = np.flatnonzero(np.bincount(codes[failed & table.sound], minlength=len(names)))
-    if len(used) > 20 * _MOST_CAUSES:
-        used = used[: 20 * _MOST_CAUSES]
     parts = {
         at: [part.strip() for part in names[at].split("|") if part.strip()]
         for at in used

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,16 @@ from bayesrel_jax.files.vocabulary import UNITS
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"9{{1,3}}(?P<mark>[{thousands} '])999(?:(?P=mark)999)*|9*"
-    number = rf"(?=[-+]?[{decimal}]?9)[-+]?(?:{whole})(?:[{decimal}]9*)?(?:[eE][-+]?9+)?"
+    bare = r"\.(?![a-df-zA-DF-Z ])" if decimal == "." else "(?!)"  # "5." is a number; "5," is none
+    number = rf"(?=[-+]?\.?9)[-+]?(?:{whole})(?:[{decimal}]9+|{bare})?(?:[eE][-+]?9+)?"
     return re.compile(rf"(?P<number>{number}) ?(?P<unit>[A-Za-z]*)")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _DURATION = re.compile(r"(9{1,9}):(99)(?::(99(?:\.9+)?))?")
 _EXACT_DIGITS = 15  # such an integer and its power of ten are exact, so their ratio rounds once
+
+_INTEGER_DIGITS = 19  # the most that fit 64 bits
 
 # How a cell is written. EITHER_* is one mark and three digits: decimals, or thousands.
 _NOTHING, _PLAIN, _POINT, _COMMA, _EITHER_POINT, _EITHER_COMMA, _CLOCK = range(7)
@@ -39,7 +42,12 @@ class Numbers(NamedTuple):
 def _readings(shape: str) -> dict[str, re.Match[str]]:
     """The decimal marks under which a shape is a number."""
     matches = {mark: pattern.fullmatch(shape) for mark, pattern in _PATTERNS.items()}
-    return {m: f for m, f in matches.items() if f and (not f["unit"] or f["unit"].lower() in UNITS)}
+    units = {"", *UNITS}  # but "12 S" is a suspension, and not twelve seconds
+    return {
+        mark: match
+        for mark, match in matches.items()
+        if match and match["unit"].lower() in units and match["unit"] != "S"
+    }
 
 
 def is_number(text: str) -> bool:
@@ -48,11 +56,30 @@ def is_number(text: str) -> bool:
     return len(shape) <= 64 and bool(_readings(shape) or _DURATION.fullmatch(shape))
 
 
+def _halves(value: Any) -> tuple[Any, Any]:
+    """Veltkamp's split into two floats of 26 bits, whose products are exact."""
+    spread = value * (2.0**27 + 1)
+    high = spread - (spread - value)
+    return high, value - high
+
+
+def _divide(integers: Vector, scale: float) -> Vector:
+    """64-bit integers over a power of ten up to 1e19, rounded once, as `float` would parse them."""
+    high = integers.astype(np.float64)
+    low = (integers - high.astype(np.uint64)).view(np.int64)
+    quotient = high / scale
+    (a, b), (c, d), product = _halves(quotient), _halves(scale), quotient * scale
+    lost = ((a * c - product) + a * d + b * c) + b * d  # Dekker: what the product rounded away
+    return quotient + ((high - product) - lost + low) / scale
+
+
 def _evaluate(number: str, matrix: Vector, decimal: str) -> Vector:
     digits = [at for at, mark in enumerate(number) if mark == "9"]
-    if len(digits) <= _EXACT_DIGITS and "e" not in number.lower():
+    if len(digits) <= _INTEGER_DIGITS and "e" not in number.lower():
+        integers = whole_numbers(matrix[:, digits])
         scale = float(10 ** number.partition(decimal)[2].count("9"))
-        return whole_numbers(matrix[:, digits]) / (-scale if number[0] == "-" else scale)
+        values = integers / scale if len(digits) <= _EXACT_DIGITS else _divide(integers, scale)
+        return -values if number[0] == "-" else values
     kept = [at for at, mark in enumerate(number) if mark in "9eE+-" + decimal]
     text = np.ascontiguousarray(matrix[:, kept])
     if decimal in number:
@@ -75,7 +102,8 @@ def parse_numbers(
 ) -> Numbers:
     """Read a column under one decimal mark: `decimal`, or the one that its cells show.
 
-    `unit` is the unit that the header states. Cells that state another are refused.
+    `delimiter` is the file's, or "xlsx": where it is usual beside decimal commas, "1.234" is
+    ambiguous. `unit` is the unit that the header states. Cells that state another are refused.
     """
     values = np.full(len(cells), np.nan) if cells.typed is None else cells.typed.copy()
     styles = np.zeros(len(cells), np.uint8)
@@ -105,6 +133,11 @@ def parse_numbers(
             else:
                 doubts.append((rows, "may be h:mm or m:ss: write it as h:mm:ss"))
     decimal = _settle_mark(values, styles, decimal, delimiter, grouping, doubts)
+    if units and not unit and (styles != _CLOCK).all():
+        stated = np.concatenate([rows for batches in units.values() for rows in batches])
+        if 2 * len(stated) <= np.isfinite(values).sum():
+            doubts.append((stated, "has a unit, and the column has none"))
+            units = {}
     if units:
         unit = unit or max(units, key=lambda name: sum(map(len, units[name])))
         others = [rows for name in units if name != unit for rows in units[name]]
@@ -149,7 +182,7 @@ def _settle_mark(
         padded = (values[styles == _PLAIN] > 0).any() and (
             np.round(values[rows] * 1000) % 10 == 0
         ).any()
-        if delimiter == ";" or (padded and delimiter != ","):
+        if delimiter in (";", "xlsx") or (padded and delimiter != ","):
             unsure.append(rows)
     why = (
         "is ambiguous, as its mark may set off decimals or thousands: give "

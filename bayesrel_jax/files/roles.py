@@ -76,6 +76,14 @@ def assign_roles(
     candidates = [at for at in named if named[at] == "candidate" and kind == "lifetimes"]
     _assign_by_name(columns, named, names, samples, kind)
     unknown = [at for at in named if named[at] is None and samples[at]]
+    for at in unknown:
+        wide = re.search(r"suspensions|survivors|\bcensored$", words.fold(names[at]))
+        numbers = set(filter(is_value, samples[at])) - {"0", "1"}
+        if wide and numbers and kind == "lifetimes":
+            raise ValueError(
+                f"{label(names, at)} seems to hold suspensions: give them rows of their own, with "
+                f"a status column, or give {flag('ignore', names[at])}"
+            )
     if not {"time", "lower", "upper"} & columns.keys():
         _assign_lone_time(columns, unknown, names, samples, account)
     for at in unknown:
@@ -108,16 +116,25 @@ def _assign_by_name(
     claims: dict[str, list[int]] = {}
     for at, role in named.items():
         dated = any(map(is_date, samples[at][:5]))
-        if role in ("start", "end") and dated:
+        if role in ("start", "end") and dated and "failures" not in named.values():
             role = "start_date" if role == "start" else "date"
         if role == "failed" and dated:
             role = "date"
+        if role in ("failed", "status") and len(samples[at]) > 2 and _is_index(samples[at], 1):
+            continue  # "Failure" or "Event" over 1, 2, 3, ...
+        repeats = len(set(samples[at])) < len(samples[at])
+        if words.fold(names[at]) in ("id", "i") and repeats and kind == "events":
+            role = "system" if "system" not in named.values() else None
         if role and role != "candidate" and role not in _NOT_READ[kind]:
             claims.setdefault(_SAME_ROLE.get(role, role), []).append(at)
     # Ages are preferred to gaps, and both to dates.
     times = claims.pop("time", []), claims.pop("gap", []), claims.pop("date", [])
     if times[2] and any(":" in text and not is_date(text) for t in times[0] for text in samples[t]):
         times = (times[0] + times[2], [], [])  # a time of day, perhaps, and no duration
+    if len(claims.get("status", [])) > 1:  # beside a status, "event" may describe what happened
+        terms = words.STATUSES.keys() | words.YES | words.NO
+        coded = [at for at in claims["status"] if terms & set(map(words.fold, samples[at]))]
+        claims["status"] = coded or claims["status"]
     intervals = {"lower", "upper"} <= claims.keys() | columns.keys()
     if found := times[0] or times[1] or ([] if intervals else times[2]):
         claims["time"] = found
@@ -130,13 +147,24 @@ def _assign_by_name(
             rivals = " and ".join(f"{quote(names[at])} (column {at + 1})" for at in found[:5])
             what = role.replace("_", " ")
             raise ValueError(f"{rivals} may each hold the {what}: give {flag(f'{role}_column')}")
+        sample = samples[found[0]]
+        if role == "count" and "time" in claims and len(sample) > 3 and _is_index(sample, 1):
+            raise _doubt(names, found[0], "count", "may count units or number the rows")
         columns[role] = found[0]
 
 
-def _is_index(sample: list[str]) -> bool:
+def _doubt(names: list[str], at: int, role: str, why: str) -> ValueError:
+    name = names[at] or at + 1
+    return ValueError(
+        f"{label(names, at)} {why}: give {flag(f'{role}_column', name)} if it is a {role}, or "
+        f"{flag('ignore', name)} if not"
+    )
+
+
+def _is_index(sample: list[str], *firsts: int) -> bool:
     """Whether a column merely numbers the rows."""
     top = sample[: _SAMPLED_ROWS // 2]
-    return any(top == [str(k + first) for k in range(len(top))] for first in (0, 1))
+    return any(top == [str(k + first) for k in range(len(top))] for first in firsts or (0, 1))
 
 
 def _assign_lone_time(
@@ -185,36 +213,32 @@ def _examine(
     values = {words.fold(text) for text in sample}
     statuses = sum(words.fold(text) in words.STATUSES for text in sample) > 0.8 * len(sample)
     flags = values <= words.YES | words.NO | {"x", "+", "*"} and values != {"1"}
-    coded = values <= {"-1", "0", "1", "2"} and len(values) > 1 and len(sample) > len(values)
-    whole = all(value.isdecimal() for value in values) and values != {"1"}
-    whole &= not (_is_index(sample) and len(sample) > 2)
-
-    def stop(role: str) -> ValueError:
-        return ValueError(
-            f"{label(names, at)} looks like a {role}: give "
-            f"{flag(f'{role}_column', names[at] or at + 1)} if it is one, or "
-            f"{flag('ignore', names[at] or at + 1)} if not"
-        )
-
-    numbers_rows = not names[at] and any(names) and _is_index(sample)
-    if "status" not in columns and not numbers_rows:
-        if statuses and not names[at]:
+    coded = values <= {"-1", "0", "1", "2"} and "0" in values
+    numbers_rows = _is_index(sample) and (len(sample) > 2 or (not names[at] and any(names)))
+    if numbers_rows:
+        return
+    if "status" not in columns:
+        # Single letters may be grades or sizes, unless the header hints at a status.
+        hinted = re.search(r"^$|stat|cens|susp|fail|event", names[at], re.I)
+        failing = [value for value in values if words.STATUSES.get(value) == words.FAILURE]
+        if statuses and (hinted or any(len(value) > 1 for value in failing)):
             columns["status"] = at
             return
         if statuses or flags or coded:
-            raise stop("status")
-    if whole and words.suggests_count(names[at]):
-        if "count" not in columns:
-            raise stop("count")
-        if kind == "lifetimes":
-            raise ValueError(
-                f"{label(names, at)} looks like a second count: give each status a row of its "
-                f"own, or give {flag('ignore', names[at])}"
+            raise _doubt(names, at, "status", "looks like a status")
+        if kind == "lifetimes" and len(values) == 2 and not any(map(is_value, sample)):
+            if re.search(r"stat(us|e)|cens|susp|flag|outcome|result", names[at], re.I):
+                raise _doubt(names, at, "status", "looks like a status")
+            account.warnings.append(
+                f"took every row for a failure; if {label(names, at)} says otherwise, give "
+                f"{flag('status_column')}"
             )
-    if not any(names) and any(map(is_value, sample)) and "count" not in columns:
-        account.warnings.append(f"ignored {label(names, at)}, which holds numbers")
+    whole = all(value.isdecimal() for value in values) and values != {"1"}
+    if whole and "count" not in columns and words.suggests_count(names[at]):
+        raise _doubt(names, at, "count", "looks like a count")
     # Counts repeat and include 1; serial numbers and loads do not.
-    elif whole and "count" not in columns and "1" in values and len(values) < len(sample):
+    countlike = whole and "1" in values and len(values) < len(sample)
+    if "count" not in columns and (countlike or (not names[at] and any(map(is_value, sample)))):
         account.warnings.append(
-            f"ignored {label(names, at)}; if it counts units, give {flag('count_column')}"
+            f"ignored {label(names, at)}; if it is a count, give {flag('count_column')}"
         )

@@ -59,7 +59,8 @@ def load(source: Any, options: Options, account: Account) -> Grid:
 
 
 def _read(stream: Any) -> bytes:
-    blocks, size = [], 0
+    blocks: list[bytes] = []
+    size = 0
     while block := stream.read(2**24):
         if isinstance(block, str):  # decoded already: the mark overrides any encoding given
             block = ("\ufeff" * (not blocks) + block).encode(errors="replace")

@@ -1,5 +1,6 @@
 """A table whose columns have roles, and the one place where a bad cell is reported."""
 
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.account import Account
-from bayesrel_jax.files.cells import Cells, Vector
+from bayesrel_jax.files.cells import Cells, Vector, factorize
 from bayesrel_jax.files.dates import is_date
 from bayesrel_jax.files.header import find_body
 from bayesrel_jax.files.numbers import parse_numbers
@@ -36,6 +37,7 @@ class Table:
         self.size = account.rows = len(body.rows)
         self.roles, self.candidates = assign_roles(self._grid, body, options, account, kind, by)
         self._read: set[int] = set()
+        self._cells: dict[int, Cells] = {}
         self.problems: dict[int, str] = {}
         self.grouped = False
         self.group = np.zeros(self.size, np.int32)
@@ -46,11 +48,12 @@ class Table:
         self._refuse_overflow()
 
     def _form_groups(self) -> None:
-        self.group, self.group_names = self.labels("by")
-        blank = (self.group_names == "")[self.group]
-        if blank.any() and self.size - blank.sum() == len(self.group_names) - 1:
+        codes, names = self.labels("by")
+        blank = (names == "")[codes]
+        if blank.any() and self.size - blank.sum() == len(names) - 1:
             self.fault(blank, "by", "names no group: if cells were merged, fill in every row")
-        self.grouped, self.good = True, np.ones(len(self.group_names), bool)
+        self.group, self.group_names = codes, names
+        self.grouped, self.good = True, np.ones(len(names), bool)
         self.fault(blank, "by", "names no group")
 
     def _refuse_overflow(self) -> None:
@@ -87,11 +90,14 @@ class Table:
         self._read.add(index)
         if isinstance(column, str):
             self.account.columns[column.replace("_", " ")] = self.names[index] or f"#{index + 1}"
-        return self._grid.column(index, self._rows)
+        return self.peek(index)
 
-    def peek(self, column: str) -> Cells:
+    def peek(self, column: str | int) -> Cells:
         """A column's cells, for a check that does not count as reading it."""
-        return self._grid.column(self.roles[column], self._rows)
+        index = self._index(column)
+        if index not in self._cells:
+            self._cells[index] = self._grid.column(index, self._rows)
+        return self._cells[index]
 
     def holds_dates(self, role: str) -> bool:
         """Whether a column's first cells are mostly dates."""
@@ -106,10 +112,11 @@ class Table:
     def fault(self, rows: Vector, column: str | int, why: str | Callable[[int], str]) -> None:
         """Report bad cells, given by a mask or by position: raise, or spoil their groups."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+        rows = rows if self.grouped else rows[:1]
         rows = rows[self.good[self.group[rows]]]
         if not rows.size:
             return
-        rows = rows[np.unique(self.group[rows], return_index=True)[1]] if self.grouped else rows[:1]
+        rows = rows[np.sort(np.unique(self.group[rows], return_index=True)[1])]
         texts = self._grid.column(self._index(column), self._rows[rows]).texts()
         place = self.label(column)
         for row, text in zip(rows, texts, strict=True):
@@ -127,33 +134,59 @@ class Table:
     @property
     def sound(self) -> Vector:
         """Which rows belong to good groups."""
-        return self.good[self.group]
+        return np.ones(self.size, bool) if self.good.all() else self.good[self.group]
+
+    def systems(self) -> tuple[Vector, Vector]:
+        """`labels` of the systems, of which none may go unnamed."""
+        codes, names = self.labels("system")
+        unnamed = np.isin(names, np.array(["", "n/a", "N/A", "NaN", "nan", "?"], names.dtype))
+        if len(names) > 1:
+            why = "names no system: if cells were merged, fill in every row"
+            self.fault(unnamed[codes], "system", why)
+        return codes, names
+
+    def refuse_several_starts(self, system: Vector) -> None:
+        """A system's ages count from one date, if they count from a column of them."""
+        if self.roles.get("start_date") in self._read:
+            codes, _ = self.peek("start_date").distinct()
+            _, first, owner = np.unique(system, True, True)
+            why = "differs from the start date that an earlier row gives this system"
+            self.fault(codes != codes[first][owner], "start_date", why)
+
+    def unknown_columns(self) -> list[int]:
+        """The columns that have no role and no usual name."""
+        free = (at for at in range(len(self.names)) if at not in self.roles.values())
+        return [at for at in free if words.role_of(self.names[at]) is None]
 
     def total(self, values: Vector) -> Vector:
         """The sum of `values` over each group."""
         return np.bincount(self.group, values, len(self.good))
 
     def labels(self, role: str) -> tuple[Vector, Vector]:
-        """Each row's code and the distinct names, of which those that differ in case are one."""
+        """Each row's code and the distinct names. Case, spacing and a last period do not count."""
         codes, names = self.cells(role).distinct()
-        self.fault((names == UNCALCULATED)[codes], role, "")
-        if np.all(np.strings.isdigit(names)) and self.account.format == "text":
-            return codes, names
-        _, first, merged = np.unique(np.strings.lower(names), True, True)
+        broken = names == UNCALCULATED
+        for at in np.flatnonzero(np.strings.startswith(names, "#")):
+            broken[at] = bool(words.SPREADSHEET_ERROR.fullmatch(names[at]))
+        if broken.any():
+            self.fault(broken[codes], role, "is an error, not a name")
+        merged, first = factorize(_spellings(names))
         if len(first) == len(names):
             return codes, names
         twin = np.flatnonzero(first[merged] != np.arange(len(names)))[0]
         if names[twin] != names[first[merged[twin]]]:
             pair = f"{quote(names[twin])} as {quote(names[first[merged[twin]]])}"
-            self.account.notes.append(f"letter case is ignored in {self.label(role)}: read {pair}")
-        return np.argsort(np.argsort(first))[merged][codes], names[np.sort(first)]
+            self.account.notes.append(f"merged spellings in {self.label(role)}, such as {pair}")
+        return merged[codes], names[first]
 
     def numbers(self, role: str, *, open_ended: bool = False) -> Vector:
         """A column of finite numbers, none negative. With `open_ended`, NaN marks an open end."""
         cells, index, account = self.cells(role), self.roles[role], self.account
         below = f" ({self._units[index].strip('()[]')})" if self._units else ""
         unit = words.unit_of(self.names[index] + below)
-        parsed = parse_numbers(cells, self.options.decimal, account.delimiter, unit)
+        parsed = parse_numbers(
+            cells, self.options.decimal, account.delimiter or account.format, unit
+        )
         values = parsed.values
         for rows, why in parsed.doubts:
             self.fault(rows, role, why)
@@ -205,3 +238,18 @@ class Table:
             for at, name in enumerate(self.names)
             if at not in self._read and (name or not self._grid.column(at, self._rows).blank.all())
         ]
+
+
+def _spellings(names: Vector) -> list[Vector]:
+    """Keys for `factorize` under which the spellings of one name are equal."""
+    lengths = np.strings.str_len(names)
+    try:
+        if lengths.max() <= 64 and not (np.strings.find(names, "  ") >= 0).any():
+            width = 8 * (int(lengths.max()) // 8 + 1)
+            plain = np.strings.rstrip(names, ".").astype(f"S{width}").tobytes().lower()
+            return list(np.frombuffer(plain, np.uint64).reshape(len(names), -1).T)
+    except UnicodeError:
+        pass  # not ASCII
+    seen: dict[str, int] = {}
+    folded = (" ".join(unicodedata.normalize("NFKC", name).casefold().split()) for name in names)
+    return [np.array([seen.setdefault(name.rstrip("."), len(seen)) for name in folded], np.uint64)]

@@ -22,6 +22,11 @@ _MARKS = (  # UTF-32 first, as its mark begins with UTF-16's
 )
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 850, 866)]
 _CODE_PAGES += ["gb18030", "mac_roman"]
+_LOOK_ALIKES = {
+    **dict.fromkeys("\u00a0\u2009\u202f\u3000", " "),
+    **dict.fromkeys("\ufeff\u200b", ""),
+    **dict(zip("−．０１２３４５６７８９", "-.0123456789", strict=True)),
+}
 _SAMPLE = 2**16  # bytes that decide the encoding and the delimiter
 _BLOCK = 2**20  # bytes scanned at a time
 _NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
@@ -36,18 +41,23 @@ def text_grid(data: bytes, options: Options, account: Account) -> Grid:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
     if not data.isascii():
-        for space in "\u00a0\u2009\u202f\u3000":
-            data = data.replace(space.encode(), b" ")
-        for nothing in "\ufeff\u200b":
-            data = data.replace(nothing.encode(), b"")
-        data = data.replace("−".encode(), b"-")
+        for look_alike, plain in _LOOK_ALIKES.items():
+            data = data.replace(look_alike.encode(), plain.encode())
     limits.check(len(data), limits.BYTES, "bytes")
     limits.check(data.count(b"\n"), limits.ROWS, "rows")
     hint = re.match(rb'"?sep=([,;|\t])"?[,;\t]*\n', data[:100], re.I)
     delimiter = options.delimiter or (hint[1].decode() if hint else _sniff(data, options))
     account.delimiter = delimiter
+    if delimiter is None:  # this is how pandas writes a missing value, which is no blank row
+        data = data.replace(b'\n""\n', b"\nNA\n")
     if delimiter == " ":
         data, delimiter = _spaces_to_tabs(data), "\t"
+    if delimiter and options.time_column is None and data.count(b"\n", 0, _SAMPLE) <= 1:
+        values = data.decode().strip().split(delimiter)
+        # Three numbers may be a row of a table; more, on the only line, are a list.
+        if len(values) > 3 and all(is_number(value.strip()) for value in values):
+            account.notes.append("read the one line as a list of times")
+            data, delimiter = "\n".join(values).encode(), None
     return _split(data, ord(delimiter or "\n"))
 
 
@@ -66,6 +76,9 @@ def _to_utf8(data: bytes, given: str | None, account: Account) -> bytes:
         raise ValueError(f"{flag('encoding', given)} is not a known text encoding") from None
     except UnicodeError as error:
         at = getattr(error, "start", 0)
+        if encoding is None and (mended := _mend_utf8(data)):
+            account.notes.append("read a few bytes that are not UTF-8 as Latin-1")
+            return mended
         if encoding is None and (guess := _guess_code_page(data, at)):
             account.encoding = guess
             account.notes.append(
@@ -76,6 +89,16 @@ def _to_utf8(data: bytes, given: str | None, account: Account) -> bytes:
         raise ValueError(
             f"row {row} is not valid {account.encoding}: give {flag('encoding')}"
         ) from None
+
+
+def _mend_utf8(data: bytes) -> bytes | None:
+    """Text that is UTF-8 but for a few bytes, as after an edit in an older program."""
+    text = data.decode(errors="surrogateescape")
+    foreign = len(text) - len(text.encode("ascii", "ignore"))
+    stray = len(data) - len(text.encode(errors="ignore"))
+    if 4 * stray > foreign:  # a legacy code page also forms valid sequences by chance
+        return None
+    return text.translate({0xDC00 + byte: byte for byte in range(128, 256)}).encode()
 
 
 def _guess_code_page(data: bytes, first_bad: int) -> str | None:
@@ -202,9 +225,15 @@ def _split(data: bytes, delimiter: int) -> Grid:
     padded = b" " in data or (delimiter != _TAB and b"\t" in data)
 
     def column(index: int, rows: Vector) -> Cells:
-        cell = np.minimum(first[rows] + index, last[rows])
-        start, stop = stops[cell] + 1, stops[cell + 1]
-        stop = np.where(widths[rows] > index, stop, start)
+        span = slice(rows[0], rows[-1] + 1) if len(rows) else slice(0)
+        run = widths[span]
+        if 0 < len(rows) == len(run) and index < run[0] == run.min() == run.max():
+            cells = slice(first[rows[0]] + index, last[rows[-1]] + 1, run[0])  # the usual case
+            start, stop = stops[cells] + 1, stops[1:][cells].copy()
+        else:
+            cell = np.minimum(first[rows] + index, last[rows])
+            start = stops[cell] + 1
+            stop = np.where(widths[rows] > index, stops[cell + 1], start)
         if padded:
             _trim(array, start, stop)
         if quoted:

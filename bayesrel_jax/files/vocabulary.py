@@ -51,7 +51,7 @@ _ABOUT_TIME = (
 )
 _THING = (
     r"(system|sys|unit|machine|asset|equipment|vehicle|truck|engine|aircraft|tail|device|item|"
-    r"pump|prototype|serial)"
+    r"pump|prototype|serial|car|bus|ship|locomotive|turbine|compressor|robot|rig|anlage)"
 )
 # In these patterns "@" stands for a unit. The first role that matches a whole name wins.
 _ROLES = {
@@ -62,7 +62,8 @@ _ROLES = {
     "status": r"((failure|event|unit|censoring|censor) )?(status|state|condition)( f( or)? s)?|"
     r"event( type| code| indicator| observed| flag)?|f( or)? s|s( or)? f|result|outcome|delta|"
     r"(cens|censor|censoring)( code| type| indicator| flag)?|(failure|failed) (or )?"
-    r"(suspension|suspended|censored)|failure indicator|observed|zustand",
+    r"(suspension|suspended|censored)|failure indicator|observed|"
+    r"zustand|statut|état|estado|stato|статус",
     "failures": rf"({_NUMBER} )?(failures|events)( in interval)?|{_NUMBER} failed|"
     r"(failure|event) counts?",
     "count": rf"n|counts?|qty|quantity|freq|frequency|number in state|{_NUMBER} (units|items)|"
@@ -83,7 +84,7 @@ _ROLES = {
     "date": rf"(({_FAILURE}|end|removal) )?(date|date ?time|time ?stamp)( of {_FAILURE})?|"
     r"(date failed|failed on|datum)",
     "time": rf"({_ABOUT_TIME} )*{_TIME}( {_ABOUT_TIME})*|(t|ttf|zeit|temps|tiempo|laufzeit|"
-    r"lebensdauer|runtime|state end time|exit( time| age)?)( @)?",
+    r"lebensdauer|ausfallzeit|время|runtime|state end time|exit( time| age)?)( @)?",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
 TIME_ROLES = {"time", "gap", "date", "lower", "upper", "start", "end"}
@@ -137,7 +138,7 @@ def suggests_count(name: str) -> bool:
     counting = r"n|num|number|counts?|qty|quantity|freq|frequency|weights?|wt|units|failures|"
     counting += r"suspensions|survivors|censored|suspended|removed|failed|amount|multiplicity"
     naming = r"part|serial|order|lot|batch|model|id|ticket|report|row|line|test|sample|kg|g|lbs?"
-    words = [word for part in _name_words(name) for word in part]
+    words = [word for part in _name_words(name.replace("#", " number ")) for word in part]
     return any(re.fullmatch(counting, word) for word in words) and not any(
         re.fullmatch(naming, word) for word in words
     )
