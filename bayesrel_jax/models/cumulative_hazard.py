@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from bayesrel_jax.models.levy import LevyMeasure
 from bayesrel_jax.numerics.complex_functions import as_complex
@@ -23,10 +23,12 @@ Function = Callable[[Array], Array]
 # The trapezoid rule in the logit of s: evenly spaced over the decades near each end of a panel,
 # where large samples and singular derivatives put their features, then doubly exponential.
 _STEP = 0.25
-_GRID = np.arange(-14.0, 13.75, _STEP)
-_LOGITS = _GRID + 0.05 * np.sinh(_GRID / 2)
+_GRID = np.arange(-14.0, 21.75, _STEP)
+# The even stretch is longer on the right, where a vague prior's features lie at 1 / (n β t).
+_LEFT, _RIGHT = 0.025 * np.exp(-_GRID / 2), 0.025 * np.exp(_GRID / 2 - 4)
+_LOGITS = _GRID - _LEFT + _RIGHT
 _BELOW, _ABOVE = 1 / (1 + np.exp(-_LOGITS)), 1 / (1 + np.exp(_LOGITS))
-_FINE = _STEP * _BELOW * _ABOVE * (1 + 0.025 * np.cosh(_GRID / 2))
+_FINE = _STEP * _BELOW * _ABOVE * (1 + (_LEFT + _RIGHT) / 2)
 _WEIGHTS = np.stack([_FINE, np.where(np.arange(_GRID.size) % 2 == 0, 2 * _FINE, 0.0)])
 
 
@@ -63,6 +65,10 @@ class Parametrisation(eqx.Module):
 
         `rises` holds the functions' slopes, or their increments. β is NaN if no process fits.
         """
+
+    def some_age(self) -> ArrayLike:
+        """A positive time at which the functions do not overflow."""
+        return 1.0
 
 
 class Moments(Parametrisation):
@@ -124,7 +130,20 @@ def _peak(functions: Parametrisation, k1: Array, k2: Array, t: Array) -> Array:
 
 
 def pieces(functions: Parametrisation, measure: LevyMeasure, knots: Array, t: Array) -> Pieces:
-    """The hazard at one positive time `t`, as a sum over nodes. The first node is s = 0."""
+    """The hazard at one time `t`, as a sum over nodes. The first node is s = 0."""
+    later = t > 0
+    jumps = _pieces(functions, measure, knots, jnp.where(later, t, functions.some_age()))
+    counted = later | (np.arange(jumps.beta.size) == 0)
+    return Pieces(
+        jnp.where(later, jumps.remaining, 0.0),
+        jumps.beta,
+        jnp.where(counted[None], jumps.means, 0.0),
+        jnp.where(later, jumps.missed, 0.0),
+        (jumps.valid | ~later) & (t >= 0) & (t < jnp.inf),
+    )
+
+
+def _pieces(functions: Parametrisation, measure: LevyMeasure, knots: Array, t: Array) -> Pieces:
     k1, k2 = measure._moments()
     peak = _peak(*jax.lax.stop_gradient((functions, k1, k2, t)))
     edges = jnp.concatenate([jnp.stack([0 * t, peak * t, t]), jnp.minimum(knots, t)])
@@ -183,7 +202,9 @@ class CumulativeHazard(LaplaceExponent):
         loads = self.loads[None]
         p, q = step.real[:, None] * loads, step.imag[:, None] * loads
         parts = self.measure._change(start * loads, p, q)
-        return jax.lax.complex(*(jnp.matmul(self.taus, x.T, precision="highest") for x in parts))
+        # Four products with a vector beat two with a matrix, which the CPU hands to a library.
+        sums = [[jnp.matmul(x, taus, precision="highest") for taus in self.taus] for x in parts]
+        return jax.lax.complex(*(jnp.stack(part) for part in sums))
 
     def derivatives(self, z: Complex[Array, ""]) -> tuple[Complex[Array, " 2"], Array]:
         first, second = self.measure._derivatives(z * as_complex(self.loads))

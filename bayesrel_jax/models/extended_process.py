@@ -1,7 +1,7 @@
 """The extended homogeneous processes of Pardo, Morales and Quesada: priors on rising hazards."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import equinox as eqx
@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.models.cumulative_hazard import (
-    CumulativeHazard,
     Function,
     Moments,
     Parametrisation,
@@ -24,7 +23,7 @@ from bayesrel_jax.models.cumulative_hazard import (
 )
 from bayesrel_jax.models.hazard_path import HazardPath
 from bayesrel_jax.models.levy import GammaMeasure, LevyMeasure, SimpleMeasure
-from bayesrel_jax.numerics import rice_moments
+from bayesrel_jax.models.marginal_reliability import given_counts, tolerance
 from bayesrel_jax.numerics.checks import (
     Checked,
     Condition,
@@ -35,7 +34,8 @@ from bayesrel_jax.numerics.checks import (
     parameter,
     within,
 )
-from bayesrel_jax.numerics.rice_moments import Moment
+from bayesrel_jax.numerics.complex_functions import rounded
+from bayesrel_jax.numerics.expectations import Mean, Variance
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 Kind = Literal["gamma", "simple"] | LevyMeasure
@@ -66,6 +66,9 @@ class _WeibullGuess(Parametrisation, Checked):
     def jumps(self, s: Array, rises: list[Array], k1: Array, k2: Array) -> tuple[Array, Array]:
         hazard = jnp.full_like(s, self.shape / self.scale)
         return k1 / k2 * hazard / self.strength, hazard
+
+    def some_age(self) -> ArrayLike:
+        return self.scale
 
 
 class ExtendedProcess(Checked):
@@ -169,12 +172,12 @@ class ExtendedProcess(Checked):
     def reliability_mean(self, t: ArrayLike) -> Estimate:
         """The prior mean of R(t). It lies above the guess exp(-∫ μ), by more the vaguer that is."""
         t = _times(t)
-        return reliability_moments(self, t, np.zeros(t.shape), np.zeros(t.shape))[0]
+        return given_counts(self, Mean(), t, *np.zeros((2, *t.shape)))
 
     def reliability_variance(self, t: ArrayLike) -> Estimate:
         """The prior variance of R(t)."""
         t = _times(t)
-        return reliability_moments(self, t, np.zeros(t.shape), np.zeros(t.shape))[1]
+        return given_counts(self, Variance(), t, *np.zeros((2, *t.shape)))
 
     def sample(self, key: PRNGKeyArray) -> HazardPath:
         """One hazard path, as a lifetime distribution: its own `sample` draws lifetimes.
@@ -182,6 +185,10 @@ class ExtendedProcess(Checked):
         The path is drawn on cells that are 4.4% of their age wide, with one jump in each.
         """
         return _draw(self, key)
+
+    def _pieces(self, t: Array) -> Pieces:
+        jumps = pieces(self._functions, self.measure, self.knots, t)
+        return jumps._replace(valid=jumps.valid & self.valid)
 
 
 class _Constant(eqx.Module):
@@ -210,7 +217,7 @@ def _times(t: ArrayLike) -> Array:
 
 @eqx.filter_jit
 def _probe(functions: Parametrisation) -> dict[str, tuple[Array, Array, Array]]:
-    s = jnp.asarray(_PROBES)
+    s = jnp.asarray(rounded(_PROBES))
     named = functions.rising() | ({"beta": functions.beta} if isinstance(functions, Scaled) else {})
     return {
         name: (jnp.asarray(function(jnp.zeros(())), float), *value_and_slope(function, s))
@@ -253,107 +260,23 @@ def _check_functions(functions: Parametrisation) -> None:
             refuse(level & rising, "variance rises at t = {t:.3g}, where the mean does not")
 
 
-def _pieces(process: ExtendedProcess, t: Array) -> tuple[Pieces, Array]:
-    """The hazard at any time `t`, and whether the process and the time are valid."""
-    later = t > 0
-    # At time 0 only the first node counts; the others stand at a time that cannot overflow.
-    stand_in = process._functions.scale if isinstance(process._functions, _WeibullGuess) else 1.0
-    jumps = pieces(
-        process._functions, process.measure, process.knots, jnp.where(later, t, stand_in)
-    )
-    counted = later | (np.arange(jumps.beta.size) == 0)
-    jumps = jumps._replace(
-        remaining=jnp.where(later, jumps.remaining, 0.0),
-        means=jnp.where(counted[None], jumps.means, 0.0),
-        missed=jnp.where(later, jumps.missed, 0.0),
-    )
-    return jumps, process.valid & (jumps.valid | ~later) & (t >= 0) & (t < math.inf)
-
-
-def tolerance() -> float:
-    """The largest relative error that is accepted, in the caller's precision."""
-    return 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-4
-
-
-class Marginal(eqx.Module):
-    """The prior of R(t) at one time, and the judge of what is computed from it."""
-
-    exponent: CumulativeHazard
-    missed: Float[Array, ""]
-    status: Array
-
-    def __init__(self, process: ExtendedProcess, t: Array, failed: Array) -> None:
-        jumps, valid = _pieces(process, t)
-        self.exponent = CumulativeHazard(process.measure, jumps)
-        self.missed = jumps.missed + 2 * float(jnp.finfo(t.dtype).eps)
-        self.status = first_failure(
-            unless(valid, Status.INVALID_PARAMETER),
-            unless((failed == 0) | jnp.any(self.exponent.taus > 0), Status.IMPOSSIBLE_DATA),
-        )
-
-    def estimate(self, moment: Moment, *, log: bool = False, allowed: ArrayLike = 0.0) -> Estimate:
-        """`moment` with its status. An absolute error of `allowed` is accepted too."""
-        value = moment.values[0]
-        size = jax.lax.stop_gradient(jnp.abs(value))
-        # Mass that the rule missed scales H, and so the logarithm of a moment of R.
-        sensitivity = size if log else size * (1 + jnp.abs(jnp.log(jnp.where(size > 0, size, 1.0))))
-        error = moment.total_error + self.missed * sensitivity
-        accurate = error <= tolerance() * size + allowed
-        return Estimate.of(
-            value, error, first_failure(self.status, unless(accurate, Status.INACCURATE))
-        )
-
-
-def over_times(function: Callable[..., Any], *arrays: Array) -> Any:
-    """Apply a function of scalars elementwise.
-
-    The CPU takes the points in turn, so that each stops when its own integral is done.
-    """
-    flat = [jnp.asarray(array, float).ravel() for array in arrays]
-    if jax.default_backend() == "cpu":
-        results = jax.lax.map(lambda point: function(*point), flat)
-    else:
-        results = jax.vmap(function)(*flat)
-    return jax.tree.map(lambda result: result.reshape(arrays[0].shape), results)
-
-
-@eqx.filter_jit
-def reliability_moments(
-    process: ExtendedProcess, t: Array, alive: Array, failed: Array
-) -> tuple[Estimate, Estimate]:
-    """The mean and variance of R(t), given how many units outlasted `t` and how many did not."""
-
-    def one(t: Array, alive: Array, failed: Array) -> tuple[Estimate, Estimate]:
-        marginal = Marginal(process, t, failed)
-        mean, variance = rice_moments.mean_and_variance(marginal.exponent, alive, failed)
-        mean = mean._replace(values=jnp.where(mean.values > 1, 1.0, mean.values))
-        variance = variance._replace(values=jnp.where(variance.values < 0, 0.0, variance.values))
-        # A sharp posterior's variance is a small difference of moments. It will do if it gives
-        # the deviation to a tenth of the error that is accepted in the mean.
-        slip = tolerance() / 10 * mean.values[0]
-        allowed = slip * jnp.maximum(slip, jnp.sqrt(variance.values[0]))
-        return marginal.estimate(mean), marginal.estimate(variance, allowed=allowed)
-
-    return over_times(one, t, alive, failed)
-
-
 @eqx.filter_jit
 def _hazard_moments(process: ExtendedProcess, t: Array) -> tuple[Estimate, ...]:
     def one(t: Array) -> tuple[Estimate, ...]:
-        jumps, valid = _pieces(process, t)
+        jumps = process._pieces(t)
         k1, k2 = process.measure._moments()
         estimates = []
         for terms in (jumps.means, k2 / k1 * jumps.means * jumps.beta[None]):
             value, coarse = jnp.sum(terms, axis=-1)
             error = jnp.abs(value - coarse) + value * (jumps.missed + 8 * jnp.finfo(t.dtype).eps)
             status = first_failure(
-                unless(valid, Status.INVALID_PARAMETER),
+                unless(jumps.valid, Status.INVALID_PARAMETER),
                 unless(error <= tolerance() * value, Status.INACCURATE),
             )
             estimates.append(Estimate.of(value, jax.lax.stop_gradient(error), status))
         return tuple(estimates)
 
-    return over_times(one, t)
+    return jax.tree.map(lambda a: a.reshape(t.shape), jax.vmap(one)(t.ravel()))
 
 
 def _typical_age(process: ExtendedProcess) -> Array:
@@ -363,7 +286,7 @@ def _typical_age(process: ExtendedProcess) -> Array:
         low, high = span
         middle = (low + high) / 2
         t = jnp.exp2(middle)
-        early = t * jnp.sum(_pieces(process, t)[0].means[0]) < 1
+        early = t * jnp.sum(process._pieces(t).means[0]) < 1
         return jnp.where(early, middle, low), jnp.where(early, high, middle)
 
     return jnp.exp2(jax.lax.fori_loop(0, 7, halve, (jnp.full((), -64.0), jnp.full((), 64.0)))[0])
@@ -372,7 +295,7 @@ def _typical_age(process: ExtendedProcess) -> Array:
 @eqx.filter_jit
 def _draw(process: ExtendedProcess, key: PRNGKeyArray) -> HazardPath:
     place_key, size_key = jax.random.split(key)
-    edges = _typical_age(jax.lax.stop_gradient(process)) * _CELLS
+    edges = _typical_age(jax.lax.stop_gradient(process)) * rounded(_CELLS)
     places = edges[:-1] + jnp.diff(edges) * jax.random.uniform(place_key, (edges.size - 1,))
     places = jnp.append(0.0, places)
     increments, valid = [], process.valid

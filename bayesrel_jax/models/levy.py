@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import Checked
-from bayesrel_jax.numerics.complex_functions import as_complex, log1p_parts
+from bayesrel_jax.numerics.complex_functions import as_complex, log1p_parts, reciprocal
 
 
 class LevyMeasure(Checked):
@@ -75,7 +75,7 @@ class GammaMeasure(LevyMeasure):
         return jnp.where(tau > 0, jax.random.gamma(key, jnp.where(tau > 0, tau, 1.0)), 0.0)
 
     def _derivatives(self, u: Array) -> tuple[Array, Array]:
-        inverse = _reciprocal(1 + u)
+        inverse = reciprocal(1 + u)
         return inverse, -inverse * inverse
 
     def _change(self, u: Array, p: Array, q: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ class SimpleMeasure(LevyMeasure):
         return GammaMeasure().sample(size_key, jnp.where(large, normal, counts))
 
     def _derivatives(self, u: Array) -> tuple[Array, Array]:
-        inverse = _reciprocal(1 + u)
+        inverse = reciprocal(1 + u)
         return inverse * inverse, -2 * inverse * inverse * inverse
 
     def _change(self, u: Array, p: Array, q: Array) -> tuple[Array, Array]:
@@ -111,9 +111,3 @@ class SimpleMeasure(LevyMeasure):
         p, q = p * scale, q * scale
         scale = scale / ((1 + p) ** 2 + q * q)
         return (p * (1 + p) + q * q) * scale, q * scale
-
-
-def _reciprocal(z: Array) -> Array:
-    """1 / z by one real division. It is 0 where |z|² overflows."""
-    scale = 1 / (z.real**2 + z.imag**2)
-    return jax.lax.complex(z.real * scale, -z.imag * scale)

@@ -12,7 +12,6 @@ each with a Gauss-Kronrod rule. The lower half is the mirror image of the upper.
 
 import abc
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +20,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from bayesrel_jax.numerics.complex_functions import as_complex, log_rising_ratio
+from bayesrel_jax.numerics.complex_functions import (
+    as_complex,
+    exp_and_expm1,
+    harmonic_sum,
+    log1p,
+    log_rising_ratio,
+    reciprocal,
+    rounded,
+    size,
+)
 
 # The 15-point Kronrod rule and the 7-point Gauss rule within it, from the end to the centre.
 _HALF_RULE = np.array(
@@ -62,13 +70,10 @@ class LaplaceExponent(eqx.Module):
         """Both versions of Ψ′(z), and the first version of Ψ″(z)."""
 
 
-Statistic = Callable[[Array, Array, Array], Array]
-"""Given a, N and ζ, some means under Beta(a - ζ, N), stacked on a new first axis."""
-
-
 class Integral(NamedTuple):
-    """M = B(gap, m + 1) L(vertex) scale, and the means of a `Statistic` under the integrand.
+    """M = B(gap, m + 1) L(vertex) scale, and three means of R = exp(-H) under the integrand.
 
+    They are of R - c, (R - c)² and ln R, with c = gap / (gap + m + 1).
     A leading axis of 2 holds the versions of the exponent. Errors leave out their difference.
     """
 
@@ -76,14 +81,19 @@ class Integral(NamedTuple):
     gap: Float[Array, ""]
     scale: Float[Array, " 2"]
     scale_error: Float[Array, ""]  # relative
-    means: Float[Array, "2 j"]
-    mean_errors: Float[Array, " j"]
+    means: Float[Array, "2 3"]
+    mean_errors: Float[Array, " 3"]
+
+
+def _norm(z: Array) -> Array:
+    return jnp.sqrt(z.real**2 + z.imag**2)
 
 
 def _beta_slope(a: Array, m: Array) -> tuple[Array, Array]:
     """The sums of 1/(a + j) and of its square over j = 0, ..., m; close enough to steer by."""
-    first = 1 / a + jnp.log1p(m / (a + 0.5))
-    return first, (1 / a) ** 2 + m / (a + 0.5) / (a + m + 0.5)
+    first, spread = reciprocal(a), as_complex(m) * reciprocal(a + 0.5)
+    slope = first + log1p(spread)
+    return slope, first * first + spread * reciprocal(a + as_complex(m + 0.5))
 
 
 def _saddle(exponent: LaplaceExponent, x: Array, m: Array, active: Array) -> Array:
@@ -103,7 +113,7 @@ def _saddle(exponent: LaplaceExponent, x: Array, m: Array, active: Array) -> Arr
         middle = (low + high) / 2
         z, gap, clearance = point(middle)
         pull = exponent.derivatives(as_complex(z))[0][0].real + 1 / clearance
-        too_near = _beta_slope(gap, m)[0] > pull
+        too_near = 1 / gap + jnp.log1p(m / (gap + 0.5)) > pull
         return jnp.where(too_near, middle, low), jnp.where(too_near, high, middle), count + 1
 
     # The gap is at least 1 / Ψ′, taken to be above 1e-17, and the barrier bounds it above.
@@ -122,9 +132,8 @@ class _Problem(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    end: Array  # relative to the vertex
-    height: Array  # the integrand's size there
-    share: Array  # of that size, the part that is not the subtracted constant
+    end: Array  # of the path so far, relative to the vertex
+    step: Array  # from there to the end of the next panel
     sums: Array
     errors: Array
     tails: Array
@@ -132,32 +141,47 @@ class _Walk(NamedTuple):
     going: Array
 
 
-def _next_panel(problem: _Problem, walk: _Walk) -> Array:
-    """The step from the end of the path so far."""
+def _next_step(problem: _Problem, zeta: Array, weight: Array, share: Array) -> Array:
+    """The panel that starts at `zeta`.
+
+    There, `weight` is the size of the rest of the integral relative to the part that is done, and
+    `share` is how much of the integrand is not the subtracted constant.
+    """
     exponent, m, vertex, gap, _, _ = problem
-    zeta = walk.end
-    slope, bend = _beta_slope(as_complex(gap) - zeta, as_complex(m))
+    slope, bend = _beta_slope(as_complex(gap) - zeta, m)
     first, second = exponent.derivatives(as_complex(vertex) + zeta)
-    downhill = (as_complex(walk.share) * first[0] - slope).real
-    rate = jnp.maximum(jnp.abs(slope - first[0]), (1 - walk.share) * jnp.abs(slope))
-    curvature = jnp.sqrt(jnp.abs(bend) + jnp.abs(second))
-    lean = jnp.clip(downhill / jnp.hypot(rate, curvature), -_LEAN, _LEAN)
-    lean = jnp.where(walk.panels == 0, 0.0, lean)
+    downhill = (as_complex(share) * first[0] - slope).real
+    rate = jnp.maximum(_norm(slope - first[0]), (1 - share) * _norm(slope))
+    curvature = jnp.sqrt(size(bend) + size(second))
+    lean = jnp.clip(downhill / jnp.sqrt(rate**2 + curvature**2), -_LEAN, _LEAN)
+    lean = jnp.where(zeta.imag == 0, 0.0, lean)
     room = jnp.minimum(gap - zeta.real, vertex - exponent.cut + zeta.real)
-    distance = jnp.hypot(jnp.maximum(room, 0.0), zeta.imag)
+    distance = jnp.sqrt(jnp.maximum(room, 0.0) ** 2 + zeta.imag**2)
     # The Gauss rule's error goes as the 14th power of the length, and matters less in the tail.
-    weight = walk.height * jnp.abs(zeta) / jnp.abs(walk.sums[0, 0])
     slack = jnp.where(weight < 1, jnp.minimum(weight ** (-1 / 18), 2.5), 1.0)
     smooth = 1 / jnp.maximum(rate / _FOLDINGS, curvature / _WIDTHS)
     length = slack * jnp.minimum(_CLEARANCE * distance, smooth)
     return jax.lax.complex(length * lean, length * jnp.sqrt(1 - lean**2))
 
 
-def _advance(problem: _Problem, statistic: Statistic, walk: _Walk) -> _Walk:
+def _columns(a: Array, count: Array, zeta: Array) -> Array:
+    """1, and the three means of `Integral` under Beta(a - ζ, count).
+
+    The integral makes the law of R a mixture of these, with complex weights.
+    """
+    mean_log = -harmonic_sum(as_complex(a) - zeta, count)
+    a, count = as_complex(a), as_complex(count)
+    inverse = reciprocal(a + count - zeta)
+    deviation = -count * reciprocal(a + count) * zeta * inverse
+    variance = (a - zeta) * inverse * (count * inverse) * reciprocal(a + count + 1 - zeta)
+    return jnp.stack([jnp.ones_like(zeta), deviation, deviation * deviation + variance, mean_log])
+
+
+def _advance(problem: _Problem, walk: _Walk) -> _Walk:
     exponent, m, vertex, gap, drop, _ = problem
     eps = float(jnp.finfo(gap.dtype).eps)
-    step = _next_panel(*jax.lax.stop_gradient((problem, walk)))
-    zeta = walk.end + step * as_complex(_NODES)
+    step = walk.step
+    zeta = walk.end + step * as_complex(rounded(_NODES))
     log_beta = -log_rising_ratio(gap, m + 1, -zeta)[None]
     change = exponent.change(vertex, zeta)
 
@@ -165,62 +189,64 @@ def _advance(problem: _Problem, statistic: Statistic, walk: _Walk) -> _Walk:
     # L(x) is subtracted. Elsewhere it is not, as it would stop the path from leaning right.
     flat = drop[0] < 0.5
     constant = as_complex(jnp.expm1(-drop))[:, None]
-    factor = jnp.where(flat, jnp.expm1(-jnp.where(flat, change, 0.0)) - constant, 1.0)
-    outer = jnp.exp(log_beta - jnp.where(flat, 0.0, change))
-    columns = jnp.concatenate([jnp.ones_like(log_beta), statistic(gap, m + 1, zeta)])
-    terms = ((outer * factor * step)[:, None] * columns[None]).imag
-    sums = jnp.sum(terms * _KRONROD[None, None], axis=-1)
+    exponentials, excesses = exp_and_expm1(
+        jnp.stack([log_beta - jnp.where(flat, 0.0, change), -jnp.where(flat, change, 0.0)])
+    )
+    outer, factor = exponentials[0], jnp.where(flat, excesses[1] - constant, 1.0)
+    columns = _columns(gap, m + 1, zeta)
+    terms = (outer * factor * step)[:, None] * columns[None]
+    sums = jnp.sum(terms.imag * _KRONROD[None, None], axis=-1)
 
     terms, outer, factor, change, columns, log_beta, constant = jax.lax.stop_gradient(
-        (terms[0], outer[0], factor[0], change[0], columns, log_beta[0], constant[0, 0])
+        (terms[0], outer[0], factor[0], change[0], columns, log_beta[0], constant[0, 0].real)
     )
-    size = jnp.abs(outer) * (jnp.abs(factor) + jnp.where(flat, jnp.abs(constant), 0.0))
-    sizes = size[None] * jnp.abs(columns)
-    rounding = eps * (4 + jnp.abs(log_beta) + jnp.abs(change)) * jnp.abs(step) * _KRONROD
-    errors = jnp.abs(jnp.sum(terms * (_KRONROD - _GAUSS)[None], axis=-1))
-    errors += jnp.sum(sizes * rounding[None], axis=-1)
+    heights = size(outer) * (size(factor) + jnp.where(flat, -constant, 0.0))
+    sizes = heights[None] * size(columns)
+    amounts = sizes * size(step) * _KRONROD[None]
+    rounding = eps * jnp.sum(amounts * (2 + size(log_beta) + size(change))[None], axis=-1)
+    # On an analytic integrand, the Kronrod rule's relative error is about the Gauss rule's to the
+    # power 24/14. The power 3/2 and a factor of 30 leave a margin.
+    gauss = size(jnp.sum(terms * as_complex(_KRONROD - _GAUSS)[None], axis=-1))
+    errors = rounding + gauss * jnp.fmin(1.0, 30 * jnp.sqrt(gauss / jnp.sum(amounts, axis=-1)))
     # The integrand falls as 1/z² or faster, so its size times the distance bounds the rest.
     end = walk.end + step
-    reach = jnp.abs(end)
-    tails = 2 * sizes[:, -1] * reach
+    tails = sizes[:, -1] * size(end)
     total = walk.sums + sums
     going = tails[0] > max(eps, 1e-13) * jnp.abs(total[0, 0])
-    share = jnp.where(flat, jnp.exp(jnp.minimum(-change[-1].real - jnp.log1p(constant.real), 0)), 1)
+    share = jnp.where(flat, jnp.exp(jnp.minimum(-change[-1].real - jnp.log1p(constant), 0)), 1)
     panels = walk.panels + 1
     going &= panels < _MOST_PANELS
-    return _Walk(end, size[-1], share, total, walk.errors + errors, tails, panels, going)
+    weight = tails[0] / jnp.abs(total[0, 0])
+    step = _next_step(*jax.lax.stop_gradient((problem, end, weight, share)))
+    return _Walk(end, step, total, walk.errors + errors, tails, panels, going)
 
 
-def _start(problem: _Problem, statistic: Statistic) -> _Walk:
-    probe = jax.eval_shape(statistic, problem.gap, problem.m, as_complex(_NODES))
-    zeros, one = jnp.zeros(1 + probe.shape[0]), jnp.ones(())
+def _start(problem: _Problem) -> _Walk:
+    zeros, one = jnp.zeros(4), jnp.ones(())
     sums = jnp.stack([zeros, zeros])
-    return _Walk(as_complex(0.0), one, one, sums, zeros, zeros, jnp.int32(0), problem.active)
+    step = _next_step(jax.lax.stop_gradient(problem), as_complex(0.0), one, one)
+    return _Walk(as_complex(0.0), step, sums, zeros, zeros, jnp.int32(0), problem.active)
 
 
 @eqx.filter_custom_jvp
-def _walk(problem: _Problem, *, statistic: Statistic) -> tuple[Array, Array]:
+def _walk(problem: _Problem) -> tuple[Array, Array]:
     """Add panels until the rest is negligible. Returns the sums and their errors."""
-    walk = jax.lax.while_loop(
-        lambda w: w.going, lambda w: _advance(problem, statistic, w), _start(problem, statistic)
-    )
+    walk = jax.lax.while_loop(lambda w: w.going, lambda w: _advance(problem, w), _start(problem))
     return walk.sums, walk.errors + walk.tails
 
 
 @_walk.def_jvp
-def _walk_jvp(primals: Any, tangents: Any, *, statistic: Statistic) -> Any:
-    """Reverse mode cannot pass through a while loop, so derivatives take the same steps in a scan."""
+def _walk_jvp(primals: Any, tangents: Any) -> Any:
+    """Reverse mode cannot pass through a while loop, so derivatives take its steps in a scan."""
 
     def scanned(problem: _Problem) -> tuple[Array, Array]:
         @jax.checkpoint
         def body(walk: _Walk, _: None) -> tuple[_Walk, None]:
             # Under vmap a finished walk is advanced all the same: keep that away from overflow.
             safe = jax.tree.map(lambda a, b: jnp.where(walk.going, a, b), walk, start)
-            return jax.lax.cond(
-                walk.going, lambda: _advance(problem, statistic, safe), lambda: walk
-            ), None
+            return jax.lax.cond(walk.going, lambda: _advance(problem, safe), lambda: walk), None
 
-        start = _start(problem, statistic)
+        start = _start(problem)
         walk, _ = jax.lax.scan(body, start, length=_MOST_PANELS)
         return walk.sums, jax.lax.stop_gradient(walk.errors + walk.tails)
 
@@ -231,7 +257,6 @@ def integrate(
     exponent: LaplaceExponent,
     x: Float[Array, ""],
     m: Float[Array, ""],
-    statistic: Statistic,
     wanted: Bool[Array, ""],
 ) -> Integral:
     """M(x, m), for any x above the cut and a whole m.
@@ -244,7 +269,7 @@ def integrate(
     vertex = jnp.where(active, _saddle(frozen, at, m, active), x)
     gap = jnp.where(active, x - vertex, 1.0)
     drop = exponent.change(vertex, as_complex(gap)[None])[:, 0].real
-    sums, errors = _walk(_Problem(exponent, m, vertex, gap, drop, active), statistic=statistic)
+    sums, errors = _walk(_Problem(exponent, m, vertex, gap, drop, active))
     found = active & jnp.all(sums[:, 0] > 0) & jnp.all(jnp.isfinite(errors))
     total = jnp.where(found, sums[:, 0], math.pi)
     means = jnp.where(found, sums[:, 1:], 0.0) / total[:, None]
@@ -254,7 +279,7 @@ def integrate(
 
 
 def log_ratio(
-    exponent: LaplaceExponent, top: Integral, bottom: Integral, shift: Array, m: Array, less: int
+    exponent: LaplaceExponent, top: Integral, bottom: Integral, shift: Array, m: Array, less: Array
 ) -> tuple[Float[Array, " 2"], Float[Array, ""]]:
     """ln[M(x + shift, m - less) / M(x, m)] and its error, from the two integrals; `less` is 0 or 1.
 
@@ -268,11 +293,10 @@ def log_ratio(
     widening = jnp.where(m == less, top.gap - bottom.gap, shift - move)
     start = jnp.where(widening < 0, top.gap, bottom.gap)
     sign = jnp.where(widening < 0, -1.0, 1.0)
-    beta = sign * log_rising_ratio(start, m + 1, as_complex(sign * widening)).real
+    beta = sign * log_rising_ratio(start, m + 1, as_complex(sign * widening)[None])[0].real
     scales = jnp.log(top.scale / bottom.scale)
     value = scales - change - beta
-    if less:
-        value += jnp.log((top.gap + m) / m)
+    value += less * jnp.log1p(top.gap / jnp.maximum(m, 1.0))
     size = jnp.abs(change[0]) + jnp.abs(beta) + jnp.abs(scales[0]) + jnp.where(m > 0, 1.0, 0.0)
     error = top.scale_error + bottom.scale_error + 4 * float(jnp.finfo(m.dtype).eps) * size
     return value, error
