@@ -139,7 +139,7 @@ def factorize(keys: Sequence[Vector]) -> tuple[Vector, Vector]:
 
 
 def _number(keys: Vector) -> tuple[Vector, Vector]:
-    heads = np.flatnonzero(starts_run(keys))  # files are often sorted, and then runs are long
+    heads = np.flatnonzero(starts_run(keys))  # in a sorted file, runs are long
     values = keys[heads]
     ordered = np.sort(values)
     ordered = ordered[starts_run(ordered)]

@@ -83,7 +83,7 @@ def read_lives(table: Table) -> Lives:
     causes = _candidates(table, failed) if table.candidates else _modes(table, modes, failed)
     if causes is not None:
         fields["causes"] = causes
-    rows = sort_by(table.group, np.flatnonzero(table.sound))
+    rows = sort_by(table.group, np.flatnonzero(table.sound)) if table.grouped else slice(None)
     counts = counts * table.sound
     account.units, account.failures = int(counts.sum()), int(counts[failed].sum())
     account.suspensions = account.units - account.failures
@@ -131,17 +131,19 @@ def _refuse_other_layouts(table: Table) -> None:
 
 def _refuse_histories(table: Table, failed: Vector) -> None:
     """Cumulative ages of repaired systems are no lifetimes."""
-    role = "system" if "system" in table.roles else None
-    if role and table.named_as("time") != "gap" and "status" in table.roles:
-        codes, names = table.peek(role).distinct()
-        ends = np.bincount(codes, ~failed, len(names))
-        states, labels = table.peek("status").distinct()
-        ending = np.array([words.fold(label) in ("e", "end") for label in labels])[states]
+    if not {"system", "status"} <= table.roles.keys() or table.named_as("time") == "gap":
+        return
+    alive = np.flatnonzero(~failed)
+    states, labels = table.peek("status")[alive].distinct()
+    ending = alive[np.array([words.fold(label) in ("e", "end") for label in labels], bool)[states]]
+    if ending.size:
+        codes, names = table.peek("system").distinct()
+        repaired = np.bincount(codes, failed, len(names)) > 0
         why = (
             "ends the history of a system that failed and was repaired: read it as events, or if "
-            f"each row is a separate unit, give {flag('ignore', table.name(role))}"
+            f"each row is a separate unit, give {flag('ignore', table.name('system'))}"
         )
-        table.fault(ending & (np.bincount(codes)[codes] > ends[codes]), "status", why)
+        table.fault(ending[repaired[codes[ending]]], "status", why)
 
 
 def _exact(table: Table, statuses: Vector | None) -> tuple[Vector, Vector, Vector]:

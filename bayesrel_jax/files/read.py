@@ -96,25 +96,29 @@ def read_lifetimes(source: Any, **options: Any) -> Lifetimes:
 def load_events(source: Any, options: Options) -> tuple[Events | Fleet | GroupedEvents, Account]:
     """`read_events`, with the account of the reading in place of warnings."""
     with _opened(source, options, "events") as table:
-        return _events(table).whole(), table.account
+        rows = _events(table)
+    return rows.whole(), table.account
 
 
 def load_lifetimes(source: Any, options: Options) -> tuple[Lifetimes, Account]:
     """`read_lifetimes`, with the account of the reading in place of warnings."""
     with _opened(source, options, "lifetimes") as table:
-        return read_lives(table).whole(), table.account
+        rows = read_lives(table)
+    return rows.whole(), table.account
 
 
 def load_event_groups(source: Any, by: ColumnName, options: Options) -> Groups:
     """The events of each group of rows that share a value in the column `by`."""
     with _opened(source, options, "events", by) as table:
-        return _groups(table, _events(table))
+        rows = _events(table)
+    return _groups(table, rows)
 
 
 def load_lifetime_groups(source: Any, by: ColumnName, options: Options) -> Groups:
     """The lifetimes of each group of rows that share a value in the column `by`."""
     with _opened(source, options, "lifetimes", by) as table:
-        return _groups(table, read_lives(table))
+        rows = read_lives(table)
+    return _groups(table, rows)
 
 
 @contextlib.contextmanager

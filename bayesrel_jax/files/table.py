@@ -232,12 +232,13 @@ class Table:
                 raise ValueError(f"{flag(name, value is True or None)} does not apply {reason}")
 
     def close(self) -> None:
-        """List in the account the columns that were never read."""
+        """List in the account the columns that were never read, and let go of the file."""
         self.account.ignored = [
             name or f"#{at + 1}"
             for at, name in enumerate(self.names)
             if at not in self._read and (name or not self._grid.column(at, self._rows).blank.all())
         ]
+        del self._grid, self._cells
 
 
 def _spellings(names: Vector) -> list[Vector]:

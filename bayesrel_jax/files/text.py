@@ -48,8 +48,11 @@ def text_grid(data: bytes, options: Options, account: Account) -> Grid:
     hint = re.match(rb'"?sep=([,;|\t])"?[,;\t]*\n', data[:100], re.I)
     delimiter = options.delimiter or (hint[1].decode() if hint else _sniff(data, options))
     account.delimiter = delimiter
-    if delimiter is None:  # this is how pandas writes a missing value, which is no blank row
-        data = data.replace(b'\n""\n', b"\nNA\n")
+    if (
+        delimiter is None and b'""' in data and (hole := re.search(rb'\d\n""\n', data))
+    ):  # as pandas writes NaN
+        row = data.count(b"\n", 0, hole.end())
+        account.warnings.append(f"left out row {row}, which is blank but may be a missing value")
     if delimiter == " ":
         data, delimiter = _spaces_to_tabs(data), "\t"
     if delimiter and options.time_column is None and data.count(b"\n", 0, _SAMPLE) <= 1:
@@ -153,7 +156,7 @@ def _sniff(data: bytes, options: Options) -> str | None:
     if not marked:
         return None
     above = lines[valued[0] - 1] if valued[0] else ""
-    names = split(above, best)
+    names = above.split(",") if best == "," and '"' not in above else split(above, best)
     if len(names) > 1 and (best == "," or not role_of(above)):
         unit_follows = role_of(above) == "time" and all(role_of(n) == "time" for n in names)
         if not (unit_follows and re.search(r", ", above)):  # not one name, as "Time, h" is

@@ -129,7 +129,6 @@ def test_bare_and_unnamed_columns(text, options, times):
             (f"time,status\n1,F\n{bad},F\n", "row 3, column 'time'.*not a finite number")
             for bad in ("", "NA", "nan", "inf", "1e999", "#N/A", "1_0", "1.2.3", "0x10", "9" * 400)
         ],
-        ('time\n1\n""\n3\n', "row 3.*not a finite number"),
         ("10\n12s\n15\n", "row 2.*has a unit"),
         ("time\n1\n-2\n", "row 3.*negative"),
         ("time\n1 h\n2 h\n3 min\n", "row 4.*not in hours"),
@@ -160,6 +159,7 @@ def test_what_cannot_be_read_with_confidence_is_refused(text, message):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
+        ('time\n1\n""\n2\n', "row 3.*missing value"),
         ("unit,time\nA,1\nB,2\nTotal,3\n", r"row 4 \(totals\)"),
         ("time,note\n1,\n2,\n1.5,Average\n", r"row 4 \(totals\)"),
         ("time\n1\n2\n\nMeasured on the second rig\n", r"row 5 \(footnote\)"),
