@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.models.base import BayesianModel, Model
-from bayesrel_jax.numerics.checks import parameter_fields
+from bayesrel_jax.numerics.checks import is_traced, parameter_fields
 from bayesrel_jax.numerics.grid import Density, at_nodes, cost_of
 from bayesrel_jax.numerics.placement import Resolution, find_peak
 from bayesrel_jax.priors.base import Prior
@@ -106,7 +106,7 @@ class Chart(Density):
         """The log-likelihood at one point."""
 
     def _with_rival_peak(self, points: Array) -> Array:
-        """A prior's breakpoints and the likelihood's peak, where hostile data raise a second mode."""
+        """Add the likelihood's peak, where data that fight the prior raise a second mode."""
         if self.dimension > 1 or not points.size:
             return points
         peak = find_peak(
@@ -165,7 +165,9 @@ def log_prior_mass(model: BayesianModel) -> Float[Array, ""]:
     total = jnp.zeros(())
     for name, prior in model.priors.items():
         low, high = parameter_fields(model.family)[name].metadata["domain"]
-        if not prior.proper or type(prior).cdf is Prior.cdf:
+        first, last = prior.support
+        fits = not is_traced((first, last)) and low <= first and last <= high
+        if fits or not prior.proper or type(prior).cdf is Prior.cdf:
             continue
         below = prior.cdf(low) if low > -math.inf else 0.0
         total += jnp.log((prior.cdf(high) if high < math.inf else 1.0) - below)

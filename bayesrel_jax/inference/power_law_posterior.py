@@ -20,7 +20,7 @@ from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.power_law import PowerLaw, PowerLawInLogs
 from bayesrel_jax.numerics.expectations import Expectation
-from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
+from bayesrel_jax.numerics.status import Estimate
 from bayesrel_jax.priors import Jeffreys, Prior
 
 
@@ -91,14 +91,11 @@ class ScaleFreePosterior(Posterior):
         return self._serving(target).density(target, x)
 
 
-@eqx.filter_jit
 def _place(
     model: BayesianModel, statistics: PowerLawStatistics, joint: bool
 ) -> QuadraturePosterior:
-    post = on_chart(_ScaleFreeChart(model.priors["beta"], statistics, joint), model, statistics)
-    no_failure = (statistics.failures == 0) & statistics.valid
-    status = first_failure(unless(~no_failure, Status.IMPROPER_POSTERIOR), post.status)
-    return eqx.tree_at(lambda p: p.status, post, status)
+    chart = _ScaleFreeChart(model.priors["beta"], statistics, joint)
+    return on_chart(chart, model, statistics, proper=statistics.failures > 0)
 
 
 @posterior_for(PowerLaw)

@@ -1,7 +1,7 @@
 """The general posterior: Gauss-Legendre quadrature over one or two unknown parameters."""
 
 import dataclasses
-from collections.abc import Callable
+import math
 from typing import Any
 
 import equinox as eqx
@@ -14,108 +14,89 @@ from bayesrel_jax.inference.coordinates import Chart, ParameterChart, log_prior_
 from bayesrel_jax.inference.posterior import Posterior, posterior_for
 from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.models.base import BayesianModel, Model
-from bayesrel_jax.numerics import averages, integration
+from bayesrel_jax.numerics import integration
 from bayesrel_jax.numerics.checks import as_real, is_traced
 from bayesrel_jax.numerics.expectations import Expectation, Mean, Quantity
-from bayesrel_jax.numerics.grid import Grid, build_fine_grid, build_grid
+from bayesrel_jax.numerics.grid import build_grid
+from bayesrel_jax.numerics.measure import Measure, measure_of
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
-from bayesrel_jax.numerics.transforms import Staged, any_in_batch, stop_gradient
+from bayesrel_jax.numerics.transforms import Staged
 from bayesrel_jax.numerics.verdict import Verdict
+
+# Outside a trace, a Python loop over this many elements costs less than compiling a loop would.
+_LONGEST_HOST_LOOP = 500
 
 
 class _Element(eqx.Module):
-    """One element of a target, as a function of the coordinates."""
+    """One element of a target, by its flat index, as a function of the coordinates."""
 
     chart: Chart
     target: Target
-    index: Array | None
+    index: Array | None = None
 
     def __call__(self, *u: Array) -> Quantity:
-        target, model = self.target, self.chart.model_at(*u)
-        if self.index is None:
-            return evaluate(target, model)
-        if isinstance(target, Curve) and target.at.ndim:
-            return evaluate(Curve(target.name, jnp.ravel(target.at)[self.index]), model)
-        return jax.tree.map(lambda x: x.ravel()[self.index], evaluate(target, model))
+        g = evaluate(self.target, self.chart.model_at(*u))
+        return g if self.index is None else jax.tree.map(lambda x: x.ravel()[self.index], g)
 
 
-def _example(chart: Chart) -> Model:
-    """The shapes of a plain model."""
-    return eqx.filter_eval_shape(_model_at_origin, chart)
+def _element(chart: Chart, target: Target, index: Any) -> _Element:
+    if isinstance(target, Curve) and target.at.ndim:
+        points = jnp.ravel(target.at) if is_traced(index) else target.at.ravel()
+        return _Element(chart, Curve(target.name, points[index]))
+    return _Element(chart, target, index)
 
 
-def _model_at_origin(chart: Chart) -> Model:
+def _any_model(chart: Chart) -> Model:
     return chart.model_at(*jnp.zeros(chart.dimension))
 
 
-def _each(
-    chart: Chart, target: Target, task: Callable[[_Element, Any], Verdict], extra: Any
-) -> Verdict:
-    """Run `task` on each element of the target in turn, with that element of `extra`."""
-    shape = jax.eval_shape(lambda: evaluate(target, _model_at_origin(chart)).value).shape
-    if not shape:
-        return task(_Element(chart, target, None), extra)
-    flat = jnp.arange(np.prod(shape)), jax.tree.map(jnp.ravel, extra)
-    results = jax.lax.map(lambda pair: task(_Element(chart, target, pair[0]), pair[1]), flat)
-    return jax.tree.map(lambda x: x.reshape(shape), results)
-
-
-def _if_needed(first: Verdict, second: Callable[[], Verdict]) -> Verdict:
-    """`second()` where the first verdict asks for it and is bettered, and else `first`."""
-
-    def retry() -> Verdict:
-        finer = second()
-        better = first.retry & ((first.status != 0) | (finer.error < first.error))
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), finer, first)
-
-    return jax.lax.cond(any_in_batch(first.retry), retry, lambda: first)
-
-
-def _may_need_retry(verdict: Verdict) -> bool:
-    """Outside a trace this is known, which spares compiling a finer grid that is not needed."""
-    return is_traced(verdict.retry) or bool(np.any(verdict.retry))
+def _any_value(chart: Chart, target: Target) -> Array:
+    return evaluate(target, _any_model(chart)).value
 
 
 class QuadraturePosterior(Posterior):
     """A posterior on a grid of fixed size. An answer that it cannot resolve gets a finer grid."""
 
+    model: BayesianModel
     chart: Chart
-    grid: Grid
-    log_prior_mass: Float[Array, ""]
-    status: Int[Array, ""]
+    measure: Measure
+
+    @property
+    def status(self) -> Int[Array, ""]:  # type: ignore[override]
+        return self.measure.status
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
         target = self._staged(target)
         if isinstance(expectation, Mean) and expectation.function is not None:
-            function = Staged(
-                expectation.function, jax.ShapeDtypeStruct((), jnp.result_type(float))
-            )
+            number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+            function = Staged(expectation.function, number)
             expectation = dataclasses.replace(expectation, function=function)
-        verdict, estimate = _first_try(self, target, expectation)
-        if _may_need_retry(verdict):
-            return _second_try(self, target, expectation, verdict)
-        return estimate
+        shape = eqx.filter_eval_shape(_any_value, self.chart, target).shape
+        if shape:
+            verdict = _each(self.chart, self.measure, target, expectation, shape)
+        else:
+            answer = integration.answerer(self.chart, self.measure, expectation)
+            verdict = answer(_Element(self.chart, target))
+        return _conclude(
+            verdict, self.status, expectation, target if isinstance(target, Curve) else None
+        )
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
         self._refuse_batch()
-        verdict, value = _evidence(self, None)
-        return _evidence(self, verdict)[1] if _may_need_retry(verdict) else value
+        return _evidence(integration.log_mass(self.chart, self.measure), self.status, self.model)
 
     def density(self, target: Target, x: ArrayLike) -> Float[Array, "..."]:
         """The posterior density of a scalar target at `x`, to the accuracy that a plot needs."""
-        element = _Element(self.chart, self._staged(target), None)
-        values = integration.density_of(self.grid, element, as_real(x, "x"))
-        if is_traced(values) or np.isnan(values).any():
-            fine = _fine_grid(stop_gradient(self.chart))
-            values = integration.density_of(fine, element, as_real(x, "x"))
+        element = _Element(self.chart, self._staged(target))
+        values = integration.density_at(self.chart, self.measure, element, as_real(x, "x"))
         return jnp.where(self.ok, values, jnp.nan)
 
     def _staged(self, target: Target) -> Target:
         self._refuse_batch()
         if isinstance(target, str | Curve) or not callable(target):
             return target
-        return Staged(target, _example(self.chart))
+        return Staged(target, eqx.filter_eval_shape(_any_model, self.chart))
 
     def _refuse_batch(self) -> None:
         if self.status.ndim:
@@ -124,73 +105,70 @@ class QuadraturePosterior(Posterior):
                 "as in jax.vmap(lambda post: post.estimate(...))(batch)"
             )
 
-    def _conclude(self, verdict: Verdict, *inputs: Any) -> tuple[Verdict, Estimate]:
-        """Put first the failures that no grid can mend."""
-        checks = [unless(getattr(x, "valid", True), Status.INVALID_PARAMETER) for x in inputs]
-        earlier = first_failure(self.status, *checks)
-        status = first_failure(earlier, verdict.status)
-        verdict = verdict._replace(status=status, retry=verdict.retry & (earlier == 0))
-        return verdict, Estimate.of(verdict.value, jax.lax.stop_gradient(verdict.error), status)
+
+def _each(
+    chart: Chart, measure: Measure, target: Target, asked: Expectation, shape: tuple[int, ...]
+) -> Verdict:
+    """Answer `asked` for each element of a target that has the given shape."""
+    size = math.prod(shape)
+    if 0 < size <= _LONGEST_HOST_LOOP and not is_traced((chart, target, asked)):
+        answer = integration.answerer(chart, measure, asked)
+        verdicts = [answer(_element(chart, target, np.int32(0)))]
+        if not is_traced(verdicts):  # it is, inside a jit whose arguments this call does not use
+            verdicts += [answer(_element(chart, target, np.int32(i))) for i in range(1, size)]
+            return jax.tree.map(lambda *parts: np.reshape(parts, shape), *verdicts)
+    return _compiled_loop(chart, measure, target, asked, shape)
 
 
 @eqx.filter_jit
-def _first_try(
-    post: QuadraturePosterior, target: Target, asked: Expectation
-) -> tuple[Verdict, Estimate]:
-    answer = integration.answerer(post.chart, post.grid, asked)
-    verdict = _each(post.chart, target, lambda element, _: answer(element), None)
-    return post._conclude(verdict, target, asked)
+def _compiled_loop(
+    chart: Chart, measure: Measure, target: Target, asked: Expectation, shape: tuple[int, ...]
+) -> Verdict:
+    answer = integration.answerer(chart, measure, asked)
+    indices = jnp.arange(math.prod(shape))
+    verdicts = jax.lax.map(lambda index: answer(_element(chart, target, index)), indices)
+    return jax.tree.map(lambda x: x.reshape(shape), verdicts)
 
 
 @eqx.filter_jit
-def _second_try(
-    post: QuadraturePosterior, target: Target, asked: Expectation, verdict: Verdict
-) -> Estimate:
-    def task(element: _Element, first: Verdict) -> Verdict:
-        return _if_needed(
-            first,
-            lambda: integration.answer_finely(post.chart, post.grid, element, asked, first.value),
-        )
-
-    return post._conclude(_each(post.chart, target, task, verdict))[1]
+def _conclude(verdict: Verdict, status: Array, asked: Expectation, curve: Curve | None) -> Estimate:
+    valid = asked.valid if curve is None else asked.valid & curve.valid
+    status = first_failure(status, unless(valid, Status.INVALID_PARAMETER), verdict.status)
+    return Estimate.of(verdict.value, verdict.error, status)
 
 
 @eqx.filter_jit
-def _fine_grid(chart: Chart) -> Grid:
-    return build_fine_grid(chart, None)
+def _evidence(verdict: Verdict, status: Array, model: BayesianModel) -> Array:
+    value = verdict.value - log_prior_mass(model)
+    return Estimate.of(value, status=first_failure(status, verdict.status)).value
 
 
-@eqx.filter_jit
-def _evidence(post: QuadraturePosterior, first: Verdict | None) -> tuple[Verdict, Array]:
-    if first is None:
-        verdict = integration.log_mass(post.chart, post.grid)
-    else:
-        verdict = _if_needed(
-            first, lambda: integration.log_mass(post.chart, _fine_grid(stop_gradient(post.chart)))
-        )
-    verdict, estimate = post._conclude(verdict)
-    return verdict, estimate.value - post.log_prior_mass
-
-
-@eqx.filter_jit
-def on_chart(chart: Chart, model: BayesianModel, data: Any) -> QuadraturePosterior:
+def on_chart(
+    chart: Chart, model: BayesianModel, data: Any, *, proper: ArrayLike = True
+) -> QuadraturePosterior:
     """Place a grid on `chart`, which is the posterior of `model` given `data`."""
-    grid = build_grid(stop_gradient(chart))
-    status = first_failure(
+    measure = measure_of(build_grid(chart))
+    status = _status(data, model, proper, measure.status)
+    return QuadraturePosterior(model, chart, dataclasses.replace(measure, status=status))
+
+
+@eqx.filter_jit
+def _status(data: Any, model: BayesianModel, proper: ArrayLike, status: Array) -> Array:
+    return first_failure(
         unless(getattr(data, "valid", True), Status.INVALID_DATA),
         unless(model.valid, Status.INVALID_PARAMETER),
-        averages.mass(grid).status,
+        unless(proper, Status.IMPROPER_POSTERIOR),
+        status,
     )
-    return QuadraturePosterior(chart, grid, log_prior_mass(model), status)
 
 
 @posterior_for(Model)
 def quadrature_posterior(model: BayesianModel, data: Any, **options: Any) -> Posterior | None:
     """The posterior of any model with one or two unknown scalar parameters."""
-    if options.get("method") is not None:
+    if options.pop("method", None) is not None:
         return None
     name, unknown = model.family.__name__, model.unknown
-    if set(options) - {"method"}:
+    if options:
         raise TypeError(f"the posterior of {name} takes no option {', '.join(options)}")
     if not unknown:
         raise ValueError(f"every parameter of {name} is known: give at least one a prior")
@@ -199,13 +177,16 @@ def quadrature_posterior(model: BayesianModel, data: Any, **options: Any) -> Pos
             f"at most two parameters can be unknown, but {', '.join(unknown)} of {name} have "
             "priors: give the others numbers"
         )
-    # Breakpoints are far cheaper on the outer coordinate, where they are needed only once.
-    names = tuple(sorted(unknown, key=lambda n: _breakpoint_count(model.priors[n]) < 4))
+    # Many breakpoints are far cheaper on the outer coordinate, where they are needed only once.
+    names = tuple(sorted(unknown, key=lambda n: _few_breakpoints(model.priors[n])))
     summary = model.family._summarise(data, model.known)
-    return on_chart(
-        ParameterChart(model, summary, names), model, summary if hasattr(summary, "valid") else data
-    )
+    checked = summary if hasattr(summary, "valid") else data
+    return on_chart(ParameterChart(model, summary, names), model, checked)
 
 
-def _breakpoint_count(prior: Any) -> int:
-    return eqx.filter_eval_shape(lambda p: jnp.asarray(p.breakpoints), prior).size
+def _breakpoints(prior: Any) -> Array:
+    return jnp.asarray(prior.breakpoints)
+
+
+def _few_breakpoints(prior: Any) -> bool:
+    return eqx.filter_eval_shape(_breakpoints, prior).size < 4

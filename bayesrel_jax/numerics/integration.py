@@ -1,191 +1,220 @@
-"""Answering an `Expectation` on a density: on its grid, then on a finer one if need be.
+"""Answering an `Expectation` under a density: on its grid, then on a finer one if need be.
 
-The answers are computed without derivatives. Each then gets those of a simple twin formula on the
-same nodes, held fixed, less the remote ones where a derivative could overflow.
+Compiling costs far more than running. So each answer is a chain of small jitted steps, of which
+only the first knows the model; the others are shared by every grid of the same shape.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bayesrel_jax.numerics import averages, quantiles
+from bayesrel_jax.numerics import averages, derivatives, quantiles
+from bayesrel_jax.numerics.checks import is_traced
+from bayesrel_jax.numerics.derivatives import Function
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile, Quantity
-from bayesrel_jax.numerics.grid import Density, Grid, at_nodes, build_fine_grid, cost_of
+from bayesrel_jax.numerics.grid import Density, at_nodes, build_fine_grid
+from bayesrel_jax.numerics.measure import Measure, mean_of, measure_of
 from bayesrel_jax.numerics.placement import Terms
+from bayesrel_jax.numerics.quantiles import Layout, Straightening
 from bayesrel_jax.numerics.status import Status, first_failure, unless
-from bayesrel_jax.numerics.transforms import differentiable_as, stop_gradient
+from bayesrel_jax.numerics.transforms import any_in_batch, differentiable_as, stop_gradient
 from bayesrel_jax.numerics.verdict import Verdict, judge, tolerance
 
-Function = Callable[..., Quantity]
-"""The quantity at one point, from its coordinates. A pytree, so that it can be differentiated."""
 
-
-def typical_point(grid: Grid) -> tuple[Array, ...]:
-    """The coordinates of the node that carries the most probability."""
-    shares = jnp.nan_to_num(averages.mass(grid).shares)
-    index = jnp.unravel_index(jnp.argmax(shares), shares.shape)
-    return tuple(u[index[: u.ndim]] for u in grid.nodes()[0])
-
-
-def _safe(points: tuple[Array, ...], keep: Array, typical: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Move the points that are not to `keep` onto kept ones, where derivatives are finite."""
-    if len(points) == 1:
-        return (jnp.where(keep, points[0], typical[0]),)
-    line_kept = jnp.any(keep, axis=(2, 3))
-    stand_in = jnp.max(jnp.where(keep, points[1], -jnp.inf), axis=(2, 3))
-    stand_in = jnp.where(line_kept, stand_in, typical[1])[..., None, None]
-    return jnp.where(line_kept, points[0], typical[0]), jnp.where(keep, points[1], stand_in)
-
-
-def _live(density: Density, grid: Grid, keep: Array) -> tuple[Grid, tuple[Array, ...]]:
-    """The grid with a log density that is differentiable at the kept nodes, and those nodes."""
-    points = _safe(grid.nodes()[0], keep, typical_point(grid))
-    fresh = at_nodes(density.log_density, points, cost_of(density))
-    return Grid(grid.outer, grid.inner, jnp.where(keep, fresh, grid.log_density)), points
-
-
-def _log_weights(grid: Grid, keep: Array) -> Array:
-    return jnp.where(keep, jnp.log(grid.weights()) + grid.log_density, -jnp.inf)
-
-
-def log_mass(density: Density, grid: Grid) -> Verdict:
+def log_mass(density: Density, measure: Measure) -> Verdict:
     """The logarithm of the density's integral."""
-    whole = averages.mass(grid)
-    value = whole.top + jnp.log(whole.total)
-    verdict = judge(
-        value, whole.error, jnp.maximum(jnp.abs(value), 1), whole.status, grid.dimension
-    )
-    fixed = grid, whole.shares > averages.negligible()
-    return verdict._replace(value=differentiable_as(value, _log_mass_twin, density, fixed))
+    return _with_retry(_log_mass(density, measure), _log_mass_finely, density, measure)
 
 
-def _log_mass_twin(density: Density, fixed: tuple[Grid, Array]) -> Array:
-    grid, keep = fixed
-    return jax.nn.logsumexp(_log_weights(_live(density, grid, keep)[0], keep))
-
-
-def answerer(density: Density, grid: Grid, asked: Expectation) -> Callable[[Function], Verdict]:
+def answerer(
+    density: Density, measure: Measure, asked: Expectation
+) -> Callable[[Function], Verdict]:
     """A function that answers `asked` of any quantity, having done the work common to all."""
-    if isinstance(asked, Quantile | Probability):
-        layout = quantiles.lay_out(grid)
-        return lambda function: _level(density, grid, layout, function, asked)
-    return lambda function: _average(density, grid, function, asked)
+    attempt = _attempter(density, measure, asked)
+
+    def answer(function: Function) -> Verdict:
+        first = attempt(function)
+        return _with_retry(first, _answer_finely, density, measure, function, asked, first.value)
+
+    return answer
 
 
-def answer_finely(
-    density: Density, grid: Grid, function: Function, asked: Expectation, first: Array
+def _with_retry(first: Verdict, finely: Callable[..., Verdict], *arguments: object) -> Verdict:
+    """Outside a trace the need for a finer grid is known, which spares compiling one."""
+    if is_traced(first.retry):
+        return _retry_if_needed(first, finely, arguments)
+    return _better(first, finely(*arguments)) if first.retry else first
+
+
+@eqx.filter_jit
+def _retry_if_needed(
+    first: Verdict, finely: Callable[..., Verdict], arguments: tuple[object, ...]
 ) -> Verdict:
-    """Answer on a grid made for this question. `grid` gave the rough answer `first`."""
-    frozen, g, question, first = stop_gradient((density, function, asked, first))
-    integrands: Callable[..., Terms] | None = None
-    if not isinstance(question, Quantile | Probability):
-        centre = averages.centre_of(question, g(*typical_point(grid)))
-
-        def integrands(*u: Array) -> Terms:
-            return averages.integrands(question, g(*u), centre)[0]
-
-    elif grid.dimension == 1:
-        level = first if isinstance(question, Quantile) else question.bound
-
-        def integrands(*u: Array) -> Terms:
-            """A step at the crossing, which draws small panels to it."""
-            return Terms(jnp.zeros(1), jnp.where(g(*u).value <= level, 1.0, -1.0)[None])
-
-    return answerer(density, build_fine_grid(frozen, integrands), asked)(function)
+    needed = any_in_batch(first.retry)
+    return jax.lax.cond(needed, lambda: _better(first, finely(*arguments)), lambda: first)
 
 
-def _average(density: Density, grid: Grid, function: Function, asked: averages.Average) -> Verdict:
-    g, question = stop_gradient((function, asked))
-    centre = averages.centre_of(question, g(*typical_point(grid)))
-    verdict, keep = averages.average(grid, at_nodes(g, grid.nodes()[0]), question, centre)
-    inputs = density, function, asked
-    value = differentiable_as(verdict.value, _average_twin, inputs, (grid, keep))
+@jax.jit
+def _better(first: Verdict, second: Verdict) -> Verdict:
+    improved = first.retry & ((first.status != 0) | (second.error < first.error))
+    return jax.tree.map(lambda a, b: jnp.where(improved, a, b), second, first)
+
+
+def _finer(density: Density, measure: Measure, focus: "_Focus | None" = None) -> Measure:
+    return measure_of(build_fine_grid(density, measure.grid, focus))
+
+
+def _log_mass(density: Density, measure: Measure) -> Verdict:
+    verdict = _judge_mass(measure)
+    value = differentiable_as(verdict.value, derivatives.log_mass, density, measure)
     return verdict._replace(value=value)
 
 
-def _average_twin(inputs: Any, fixed: tuple[Grid, Array]) -> Array:
-    (density, function, asked), (grid, keep) = inputs, fixed
-    grid, points = _live(density, grid, keep)
-    return averages.plain_average(_log_weights(grid, keep), at_nodes(function, points), asked)
+@eqx.filter_jit
+def _judge_mass(measure: Measure) -> Verdict:
+    value = measure.top + jnp.log(measure.total)
+    size = jnp.maximum(jnp.abs(value), 1.0)
+    return judge(value, measure.error, size, measure.status, measure.grid.dimension)
 
 
-def straightened(
-    layout: quantiles.Layout, function: Function
-) -> tuple[quantiles.Straightening, Array, Array]:
-    """The quantity's straightening, its values under it, and the probability that it is NaN."""
-    g = at_nodes(function, layout.points)
-    outer = layout.densities[0]
-    possible = jnp.broadcast_to(jnp.expand_dims(outer, range(2, g.value.ndim)), g.value.shape) > 0
-    line = quantiles.Straightening.of(g, possible | (len(layout.points) == 1))
-    v = line.forward(g)
-    return line, jnp.nan_to_num(v), jnp.sum(jnp.where(jnp.isnan(v), layout.shares(), 0.0))
+def _log_mass_finely(density: Density, measure: Measure) -> Verdict:
+    return _log_mass(density, _finer(density, measure))
+
+
+class _Focus(eqx.Module):
+    """The integrands that a finer grid must resolve for one question."""
+
+    function: Function
+    asked: Expectation
+    typical: tuple[Array, ...]
+    rough_answer: Array
+
+    def __call__(self, *u: Array) -> list[Terms]:
+        asked, g = self.asked, self.function(*u)
+        if not isinstance(asked, Quantile | Probability):
+            centre = averages.centre_of(asked, self.function(*self.typical))
+            return averages.integrands(asked, g, centre)[0]
+        # A step at the crossing draws small panels to it.
+        level = self.rough_answer if isinstance(asked, Quantile) else asked.bound
+        return [Terms(jnp.zeros(()), jnp.where(g.value <= level, 1.0, -1.0))]
+
+
+def _answer_finely(
+    density: Density, measure: Measure, function: Function, asked: Expectation, rough: Array
+) -> Verdict:
+    # Inner rules are not split, so in two coordinates a step would only add noise.
+    plain = isinstance(asked, Quantile | Probability) and density.dimension == 2
+    focus = None if plain else _Focus(function, asked, measure.typical, rough)
+    return _attempter(density, _finer(density, measure, focus), asked)(function)
+
+
+def _attempter(
+    density: Density, measure: Measure, asked: Expectation
+) -> Callable[[Function], Verdict]:
+    if isinstance(asked, Quantile | Probability):
+        layout = quantiles.lay_out(measure)
+        return lambda function: _level(density, measure, layout, function, asked)
+    return lambda function: _average(density, measure, function, asked)
+
+
+def _average(
+    density: Density, measure: Measure, function: Function, asked: averages.Average
+) -> Verdict:
+    centre, terms, saturated, status = _average_terms(measure, *stop_gradient((function, asked)))
+    means = [mean_of(measure, term, saturated) for term in terms]
+    verdict = averages.conclude(stop_gradient(asked), centre, means, status, density.dimension)
+    inputs, fixed = (density, function, asked), (measure, [mean.matters for mean in means])
+    value = differentiable_as(verdict.value, derivatives.average, inputs, fixed)
+    return verdict._replace(value=value)
+
+
+@eqx.filter_jit
+def _average_terms(
+    measure: Measure, function: Function, asked: averages.Average
+) -> tuple[Array, list[Terms], Array, Array]:
+    centre = averages.centre_of(asked, function(*measure.typical))
+    g = at_nodes(function, measure.grid.points)
+    outside = jnp.any(averages.leaves_domain(asked, g) & (measure.grid.log_density > -jnp.inf))
+    status = first_failure(measure.status, unless(~outside, Status.OUTSIDE_DOMAIN))
+    return centre, *averages.integrands(asked, g, centre), status
 
 
 def _level(
     density: Density,
-    grid: Grid,
-    layout: quantiles.Layout,
+    measure: Measure,
+    layout: Layout,
     function: Function,
     asked: Quantile | Probability,
 ) -> Verdict:
-    g, question = stop_gradient((function, asked))
-    line, v, broken = straightened(layout, g)
-    layout = layout._replace(error=layout.error + broken)
-    if isinstance(question, Quantile):
-        level, doubt, deviation = quantiles.quantile(layout, v, question.probability)
+    line, v = _straightened(layout, stop_gradient(function))
+    verdict, level = _solve(layout, line, v, stop_gradient(asked), measure.status)
+    inputs, fixed = (density, function, asked), (measure, line, v, level)
+    return verdict._replace(
+        value=differentiable_as(verdict.value, derivatives.level, inputs, fixed)
+    )
+
+
+@eqx.filter_jit
+def _straightened(layout: Layout, function: Function) -> tuple[Straightening, Array]:
+    g = at_nodes(function, layout.points)
+    # Where the outer density has underflowed, the inner points mean nothing.
+    placed = True if g.value.ndim == 2 else layout.densities[0][..., None, None] > 0
+    line = Straightening.of(g, placed)
+    return line, line.forward(g)
+
+
+def _without_nan(layout: Layout, v: Array) -> tuple[Layout, Array, Array]:
+    """Count the probability that `v` is NaN as error, and say whether it is negligible."""
+    lost = jnp.sum(jnp.where(jnp.isnan(v), layout.shares(), 0.0))
+    return layout._replace(error=layout.error + lost), jnp.nan_to_num(v), lost <= tolerance()
+
+
+@eqx.filter_jit
+def _solve(
+    layout: Layout, line: Straightening, v: Array, asked: Quantile | Probability, status: Array
+) -> tuple[Verdict, Array]:
+    """The answer, and the straightened level at which the quantity was cut."""
+    layout, v, finite = _without_nan(layout, v)
+    if isinstance(asked, Quantile):
+        level, doubt, deviation = quantiles.quantile(layout, v, asked.probability)
         value, below, above = line.backward(level + doubt * jnp.asarray([0.0, -1.0, 1.0]))
         error = jnp.maximum(above - value, value - below)
         size = jnp.abs(value) + jnp.where(line.positive, 0.0, deviation / 10)
     else:
-        level = line.forward(Quantity(question.bound, None))
+        level = line.forward(Quantity(asked.bound, None))
         value, error = quantiles.probability_below(layout, v, level)
         value, size = jnp.clip(value, 0.0, 1.0), jnp.ones_like(value)
-    whole = averages.mass(grid)
-    status = first_failure(whole.status, unless(broken <= tolerance(), Status.NOT_FINITE))
-    fixed = grid, whole.shares > averages.negligible(), line, v, level
-    value = differentiable_as(value, _level_twin, (density, function, asked), fixed)
-    return judge(value, error, size, status, grid.dimension)
+    status = first_failure(status, unless(finite, Status.NOT_FINITE))
+    return judge(value, error, size, status, len(layout.points)), level
 
 
-def _level_twin(inputs: Any, fixed: Any) -> Array:
-    (density, function, asked), (grid, keep, line, v, level) = inputs, fixed
-    layout = quantiles.lay_out(_live(density, grid, keep)[0])
-    # Saturated values are constant, and their derivatives would be NaN.
-    keep = (layout.shares() > averages.negligible()) & (jnp.abs(v) < quantiles.LARGEST_LOG)
-    keep |= (layout.shares() > averages.negligible()) & ~line.positive
-    keep = jax.lax.stop_gradient(keep)
-    points = _safe(layout.points, keep, typical_point(grid))
-    v = jnp.where(keep, line.forward(at_nodes(function, points)), v)
-    if isinstance(asked, Probability):
-        return quantiles.probability_below(layout, v, line.forward(Quantity(asked.bound, None)))[0]
-    root = jax.lax.custom_root(
-        lambda c: quantiles.probability_below(layout, v, c)[0] - asked.probability,
-        level,
-        solve=lambda _, found: found,
-        tangent_solve=lambda linear, y: y / linear(jnp.ones_like(y)),
-    )
-    return line.backward(root)
+def density_at(density: Density, measure: Measure, function: Function, x: Array) -> Array:
+    """The quantity's probability density at each of `x`; NaN where no grid resolves it."""
+
+    def attempt(measure: Measure) -> Array:
+        layout = quantiles.lay_out(measure)
+        return _slopes(layout, *_straightened(layout, function), x)
+
+    if is_traced((density, function, x)):
+        raise TypeError("density is for plots, and does not work under jit, vmap or grad")
+    values = attempt(measure)
+    return attempt(_finer(density, measure)) if jnp.isnan(values).any() else values
 
 
 @eqx.filter_jit
-def density_of(grid: Grid, function: Function, at: Array) -> Array:
-    """The quantity's probability density at each of `at`; NaN where the grid does not resolve it."""
-    layout = quantiles.lay_out(grid)
-    line, v, broken = straightened(layout, function)
+def _slopes(layout: Layout, line: Straightening, v: Array, at: Array) -> Array:
+    layout, v, _ = _without_nan(layout, v)
 
-    def one(x: Array) -> Array:
-        _, slope, error = jax.jvp(
-            lambda x: quantiles.probability_below(layout, v, line.forward(Quantity(x, None))),
-            (x,),
-            (jnp.ones_like(x),),
-            has_aux=True,
-        )
+    def probability(x: Array) -> tuple[Array, Array]:
+        return quantiles.probability_below(layout, v, line.forward(Quantity(x, None)))
+
+    def slope_at(x: Array) -> Array:
+        _, slope, error = jax.jvp(probability, (x,), (jnp.ones_like(x),), has_aux=True)
         outside = (line.positive & (x <= 0)) | (line.fraction & (x >= 1))
         slope = jnp.where(outside, 0.0, jnp.maximum(slope, 0.0))
-        return jnp.where(error + broken <= 10 * tolerance(), slope, jnp.nan)
+        return jnp.where(error <= 10 * tolerance(), slope, jnp.nan)
 
-    return jax.lax.map(one, at.ravel()).reshape(at.shape)
+    return jax.lax.map(slope_at, at.ravel()).reshape(at.shape)

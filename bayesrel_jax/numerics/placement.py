@@ -130,12 +130,11 @@ def place(log_density: LogDensity, breakpoints: Array, resolution: Resolution) -
     edges = [(sides * jnp.arcsinh(jnp.hstack([distances, room]) / scales)).ravel()]
     offsets = jnp.where(jnp.abs(breakpoints) < reach(), breakpoints - centre, 0.0)
     edges.append(jnp.arcsinh(offsets / jnp.where(offsets < 0, scales[0, 0], scales[1, 0])))
-    edges.append(jnp.zeros(1 + resolution.spare))  # spare panels wait, empty, at the centre
-    return Axis(centre, scales[:, 0], jnp.sort(jnp.concatenate(edges)))
+    return Axis(centre, scales[:, 0], jnp.sort(jnp.concatenate([*edges, jnp.zeros(1)])))
 
 
 class Terms(NamedTuple):
-    """Several integrands at once, along the first axis, as sign * exp(log)."""
+    """Values of any size and sign, as sign * exp(log)."""
 
     log: Array
     sign: Array
@@ -146,10 +145,13 @@ def refine(
 ) -> tuple[Axis, Any]:
     """Halve the worst panels until every term is resolved, or the spare ones run out.
 
-    `evaluate` takes nodes of shape (panels, points), and returns the terms there and anything
-    else of use. The final axis is returned with that second result.
+    `evaluate` takes nodes of shape (panels, points), and returns the terms there, stacked along a
+    first axis, and anything else of use. The final axis is returned with that second result.
     """
-    if not resolution.spare:
+    if resolution.spare:
+        spare = jnp.zeros(resolution.spare)  # these panels wait, empty, at the centre
+        axis = Axis(axis.centre, axis.scales, jnp.sort(jnp.concatenate([axis.edges, spare])))
+    if not resolution.splits:
         return axis, evaluate(axis.nodes()[0])[1]
     evaluate = jax.jit(evaluate)  # so that it is traced once, for its shapes and for the loop
     goal = rules.by_precision(double=1e-12, single=1e-6)

@@ -10,6 +10,7 @@ direction that g crosses more squarely, which is the one with the smaller error.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,8 @@ from jaxtyping import Array
 
 from bayesrel_jax.numerics import rules
 from bayesrel_jax.numerics.expectations import Quantity
-from bayesrel_jax.numerics.grid import Grid
+from bayesrel_jax.numerics.grid import along
+from bayesrel_jax.numerics.measure import Measure
 from bayesrel_jax.numerics.placement import Axis, scaled_exp
 
 # Panel edges for the normal score. The mass beyond them, 2e-9, is counted in the error.
@@ -41,17 +43,18 @@ class Layout(NamedTuple):
         return outer[..., None, None] * inner[0][None, None] if inner else outer
 
 
-def lay_out(grid: Grid) -> Layout:
+@eqx.filter_jit
+def lay_out(measure: Measure) -> Layout:
     """Rewrite a grid in independent coordinates."""
-    points, factors = grid.nodes()
-    values, _ = scaled_exp(grid.log_density)
-    whole = grid.integrate(values, ~(grid.log_density < jnp.inf))
+    grid = measure.grid
+    points, factors = grid.points, grid.factors
+    joint = scaled_exp(grid.log_density)[0] * factors[-1]
     if grid.inner is None:
-        return Layout(points, (values * factors[0] / whole.value,), whole.beyond / whole.value)
+        return Layout(points, (joint / along(joint),), measure.beyond)
 
-    joint = values * factors[1] * factors[0][..., None, None] / whole.value
-    marginal = jnp.sum(rules.integral(joint), axis=-1)
-    inner_error = jnp.sum(rules.integral(jnp.sum(rules.error(joint), axis=-1)))
+    joint *= factors[0][..., None, None]
+    joint /= along(along(joint))
+    inner_error = along(jnp.sum(rules.error(joint), axis=-1))
     edges = jnp.asarray(np.unique([-np.asarray(_SCORE_EDGES), _SCORE_EDGES]), float)
     widths = jnp.diff(edges)[:, None]
     scores = edges[:-1, None] + widths * rules.nodes()[None]
@@ -60,8 +63,8 @@ def lay_out(grid: Grid) -> Layout:
     invert = jax.vmap(jax.vmap(lambda axis, y: _invert(axis, y, ndtr(scores))))
     return Layout(
         (points[0], invert(grid.inner, conditional)),
-        (marginal, normal / jnp.sum(rules.integral(normal))),
-        inner_error + whole.beyond / whole.value + _BEYOND_SCORES,
+        (along(joint), normal / along(normal)),
+        inner_error + measure.beyond + _BEYOND_SCORES,
     )
 
 
@@ -91,7 +94,7 @@ class Straightening(NamedTuple):
     fraction: Array
 
     @classmethod
-    def of(cls, g: Quantity, possible: Array) -> "Straightening":
+    def of(cls, g: Quantity, possible: Array | bool) -> "Straightening":
         positive = ~jnp.any(possible & (g.value < 0))
         return cls(positive, positive & ~jnp.any(possible & (g.value > 1)))
 
@@ -142,7 +145,7 @@ def probability_below(layout: Layout, v: Array, c: Array) -> tuple[Array, Array]
     def across(outer: Array, inner: Array, v: Array) -> tuple[Array, Array]:
         given, errors = jax.vmap(jax.vmap(lambda line: _along_line(inner, line, c)))(v)
         error = jnp.sum(rules.error(outer * given) + rules.integral(outer * errors))
-        return jnp.sum(rules.integral(outer * given)), error
+        return along(outer * given), error
 
     if len(layout.densities) == 1:
         probability, error = _along_line(layout.densities[0], v, c)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from bayesrel_jax.numerics.checks import is_traced
+
 
 def stop_gradient(tree: Any) -> Any:
     """`jax.lax.stop_gradient` for a pytree whose leaves need not all be arrays."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def map_elements(function: Callable[[Any], Any], inputs: Any, ndim: int, batch: int) -> Any:
@@ -53,6 +54,8 @@ def differentiable_as(
 
     The twin runs only under differentiation, and must not close over traced values.
     """
+    if not is_traced(inputs):
+        return value
     return _differentiable_as(inputs, stop_gradient((value, fixed)), twin=twin)
 
 
