@@ -122,6 +122,7 @@ class ParameterChart(Chart):
 
     model: BayesianModel
     summary: Any
+    data: Any  # None where the model's bounds do not depend on it
     names: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -129,7 +130,7 @@ class ParameterChart(Chart):
         return len(self.names)
 
     def _range(self, name: str, values: dict[str, Array]) -> Range:
-        possible = self.model.family._bounds(name, self.summary, self.model.known | values)
+        possible = self.model.family._bounds(name, self.data, self.model.known | values)
         return Range(*self.model.priors[name].support).within(*possible)
 
     def _walk(self, u: tuple[Array, ...]) -> tuple[dict[str, Array], Array]:

@@ -178,15 +178,16 @@ def quadrature_posterior(model: BayesianModel, data: Any, **options: Any) -> Pos
             "priors: give the others numbers"
         )
     # Many breakpoints are far cheaper on the outer coordinate, where they are needed only once.
-    names = tuple(sorted(unknown, key=lambda n: _few_breakpoints(model.priors[n])))
+    names = tuple(sorted(unknown, key=lambda n: _breakpoint_count(model.priors[n]) < 4))
     summary = model.family._summarise(data, model.known)
     checked = summary if hasattr(summary, "valid") else data
-    return on_chart(ParameterChart(model, summary, names), model, checked)
+    bounding = data if model.family._bounds.__func__ is not Model._bounds.__func__ else None  # type: ignore[attr-defined]
+    return on_chart(ParameterChart(model, summary, bounding, names), model, checked)
 
 
 def _breakpoints(prior: Any) -> Array:
     return jnp.asarray(prior.breakpoints)
 
 
-def _few_breakpoints(prior: Any) -> bool:
-    return eqx.filter_eval_shape(_breakpoints, prior).size < 4
+def _breakpoint_count(prior: Any) -> int:
+    return eqx.filter_eval_shape(_breakpoints, prior).size
