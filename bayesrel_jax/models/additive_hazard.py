@@ -106,7 +106,8 @@ class _Exponential(HazardShape):
         return highest * _growth(self.rate, upper - lower)
 
 
-def _as_shapes(shapes: Any) -> tuple[HazardShape, ...]:
+def as_shapes(shapes: Any) -> tuple[HazardShape, ...]:
+    """A caller's list of shapes, checked."""
     if not (isinstance(shapes, Sequence) and all(isinstance(s, HazardShape) for s in shapes)):
         raise ValueError(
             f"AdditiveHazard: shapes must be a list of HazardShape, got {shapes!r:.80}"
@@ -123,7 +124,7 @@ class AdditiveHazard(CompetingRisks):
     """
 
     weights: Float[Array, " causes"] = parameter(0.0, ndim=1)
-    shapes: tuple[HazardShape, ...] = eqx.field(converter=_as_shapes)
+    shapes: tuple[HazardShape, ...] = eqx.field(converter=as_shapes)
     start: Array = parameter(default=0.0)
 
     _mle_options: ClassVar[tuple[str, ...]] = ("shapes",)
@@ -148,7 +149,7 @@ class AdditiveHazard(CompetingRisks):
     @classmethod
     def with_priors(cls, **parameters: Any) -> "AdditiveHazardModel":
         """The model with known `shapes` and `start`, and a `priors.Gamma` on each of `weights`."""
-        shapes = _as_shapes(parameters.pop("shapes", None))
+        shapes = as_shapes(parameters.pop("shapes", None))
         weights = parameters.pop("weights", None)
         weights = [weights] * len(shapes) if isinstance(weights, Prior) else weights
         if not (isinstance(weights, Sequence) and all(isinstance(w, Gamma) for w in weights)):

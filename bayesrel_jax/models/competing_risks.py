@@ -63,21 +63,27 @@ class CompetingRisks(Distribution):
         """The lowest possible life, and the time from then until ln(-ln R) is `log_level`."""
 
     @classmethod
+    def _check_data(cls, data: Any, known: Mapping[str, Array]) -> None:
+        super()._check_data(data, known)
+        if data.causes is not None and data.upper is not None:
+            who = "a failure with a stated cause needs"
+            enforce([exact_times(data, _informative(data), who)], cls.__name__)
+
+    @classmethod
     def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
         summary = super()._summarise(data, known)
         if data.causes is None:
             return summary
-        informative = data.failed & (data.counts > 0) & ~data.causes.all(axis=-1)
+        informative = _informative(data)
         counts = jnp.where(informative, data.counts, 0.0)
         if data.upper is not None:
-            exact = exact_times(data, informative, "a failure with a stated cause needs")
-            enforce([exact], cls.__name__)
-            counts = jnp.where(exact.holds, counts, jnp.nan)
+            counts = jnp.where(exact_times(data, informative, "").holds, counts, jnp.nan)
         return _WithCauses(summary, jnp.where(informative, data.times, 1.0), counts, data.causes)
 
     def log_likelihood(self, data: Any) -> Float[Array, ""]:
         """The log-likelihood of `Lifetimes`, with whatever they say of the causes."""
         if isinstance(data, Lifetimes):
+            self._check_data(data, {})
             data = self._summarise(data, {})
         if not isinstance(data, _WithCauses):
             return super().log_likelihood(data)
@@ -112,6 +118,11 @@ class CompetingRisksModel(BayesianModel):
     @abc.abstractmethod
     def causes(self) -> int:
         """The number of causes."""
+
+
+def _informative(data: Any) -> Bool[Array, " n"]:
+    """The rows with a failure for which some cause is ruled out."""
+    return data.failed & (data.counts > 0) & ~data.causes.all(axis=-1)
 
 
 def log_sum(logs: Float[Array, "... causes"]) -> Float[Array, "..."]:

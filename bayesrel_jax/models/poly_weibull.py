@@ -122,7 +122,7 @@ class PolyWeibull(CompetingRisks):
         return 0.0, jnp.exp(self._log_wait(log_level))
 
     def mean(self) -> Float[Array, ""]:
-        """The mean life, by the trapezoid rule in ln(-ln R). NaN if half the digits are in doubt."""
+        """The mean life, by the trapezoid rule in ln(-ln R); NaN if half its digits are unsure."""
         # Below -37 the weight is under 1e-16. Up to 6 covers the tail of any shape above 0.005.
         y = jnp.arange(-37, 6, 0.1)
         terms = 0.1 * jnp.exp(self._log_wait(y) + y - jnp.exp(y))

@@ -1,5 +1,6 @@
 import itertools
 import json
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,8 @@ import bayesrel_jax as br
 from bayesrel_jax import Status, losses
 from bayesrel_jax.priors.competing_risks import PowerInverseGamma
 
-TIMES = np.array(
-    "8.96 2189.49 384.42 1792.82 2891.43 844.82 243.04 982.33 1660.83 88.32 "
-    "1037.78 406.86 130.21 449.15 129.80 355.16 111.81 392.48 304.68 75.98".split(),
-    float,
-)
+EXAMPLE = Path(__file__).parents[2] / "scripts" / "examples" / "berger_sun.csv"
+TIMES = np.loadtxt(EXAMPLE, delimiter=",", skiprows=1, usecols=0)
 
 
 def poly(beta=(0.5, 2.0), a=(15, 1.9), b=(430, 10_575_000)):
