@@ -8,5 +8,15 @@ from bayesrel_jax.designs.lifetimes import (
     TypeI,
     TypeII,
 )
+from bayesrel_jax.designs.process import FailureTruncated, TimeTruncated
 
-__all__ = ["Complete", "Design", "ProgressiveTypeII", "RandomCensoring", "TypeI", "TypeII"]
+__all__ = [
+    "Complete",
+    "Design",
+    "FailureTruncated",
+    "ProgressiveTypeII",
+    "RandomCensoring",
+    "TimeTruncated",
+    "TypeI",
+    "TypeII",
+]

@@ -24,6 +24,7 @@ class Distribution(Model):
     """
 
     _data_types: ClassVar[tuple[type, ...]] = (Lifetimes,)
+    _mle_options: ClassVar[tuple[str, ...]] = ("initial",)
 
     @abc.abstractmethod
     def log_density(self, t: ArrayLike) -> Float[Array, "..."]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import erfc, gammaln, ndtri
+from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, ArrayLike
 
 LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -72,12 +72,20 @@ def log_shifted(log_x: Array, shift: ArrayLike) -> Array:
     return top + jnp.log(jnp.exp(log_x - top) + shift * jnp.minimum(jnp.exp(-top), largest))
 
 
+@jax.custom_jvp
 def exp_excess(x: Array) -> Array:
     """exp(x) - 1 - x, without cancellation near 0."""
     small = jnp.abs(x) < 0.25  # where the first term left out is below 1e-17 of the sum
     z = jnp.where(small, x, 0.0)
     series = z * z * _polynomial([1 / math.factorial(k) for k in range(2, 14)], z)
     return jnp.where(small, series, jnp.exp(x) - 1 - x)
+
+
+@exp_excess.defjvp
+def _exp_excess_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    (x,), (dx,) = primals, tangents
+    excess = exp_excess(x)
+    return excess, jnp.where(x < -40, -1.0, excess + x) * dx
 
 
 @jax.jit
@@ -99,11 +107,17 @@ def normal_tails(z: Array) -> Tails:
 
 def stirling_gap(a: Array) -> Array:
     """a ln a - a - ln Γ(a), whose terms cancel for large a."""
-    large = a > 10  # where the seven terms below reach 1e-16
-    x, y = jnp.where(large, a, 10.0), jnp.where(large, 10.0, a)
+    # Seven terms of Stirling's series reach 1e-16 from 10 on, and the recurrence serves below.
+    # Unlike those of `gammaln`, the derivatives of this form are small programs.
+    large = a > 10
+    y = jnp.where(large, 1.0, a)
+    x = jnp.where(large, a, y + 10)
     terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
     series = 0.5 * jnp.log(x) - LOG_SQRT_TWO_PI - _polynomial(terms, (1 / x) ** 2) / x
-    return jnp.where(large, series, (y + 1) * jnp.log(y) - y - gammaln(y + 1))
+    pair = y * (y + 10)  # (y + j)(y + 10 - j) is this plus j (10 - j)
+    rising = (y + 5) * (pair + 9) * (pair + 16) * (pair + 21) * (pair + 24)
+    below = 10 + (y + 1) * jnp.log(y / (y + 10)) + jnp.log(rising / (y + 10) ** 9)
+    return series + jnp.where(large, 0.0, below)
 
 
 def gamma_deviance(a: Array, log_x: Array) -> Array:
@@ -124,7 +138,8 @@ def _log_factorial(a: Array) -> Array:
     small = a < 0.05  # where 13 terms of the Taylor series reach 1e-17
     orders = np.arange(2, 14)
     terms = [0.0, -np.euler_gamma, *((-1.0) ** orders * scipy.special.zeta(orders) / orders)]
-    return jnp.where(small, _polynomial(terms, jnp.where(small, a, 0.0)), gammaln(1 + a))
+    series = _polynomial(terms, jnp.where(small, a, 0.0))
+    return jnp.where(small, series, (a + 1) * jnp.log(a) - a - stirling_gap(a))
 
 
 # The integrand of a gamma tail is cut where it has fallen by exp(-38), and 40 Gauss-Legendre nodes
@@ -141,7 +156,8 @@ def gamma_tails(a: Array, log_x: Array) -> Tails:
     exp[-|x - a| s - x (exp(±s) - 1 ∓ s)], with the upper signs for x > a. One fixed rule serves
     every shape, where series and continued fractions need about √a terms.
     """
-    a, log_x = jnp.broadcast_arrays(a, log_x)
+    if a.ndim > 0:
+        a, log_x = jnp.broadcast_arrays(a, log_x)
     ceiling = math.log(jnp.finfo(log_x.dtype).max) - 6  # leaves room for the sums below
     series = log_x < math.log(_SERIES_BELOW)
     small = jnp.exp(jnp.where(series, log_x, 0.0))
