@@ -153,7 +153,7 @@ def _sniff(data: bytes, options: Options) -> str | None:
     # Most lines are one value as they stand. But "12,5" is also two, and so is "1 250".
     marked = [bare[at] for at in valued if best in lines[at].strip() and '"' not in lines[at]]
     marked = [line for line in marked if all(map(is_number, line.split(best)))]
-    if not marked:
+    if not marked or best == options.decimal:
         return None
     above = lines[valued[0] - 1] if valued[0] else ""
     names = above.split(",") if best == "," and '"' not in above else split(above, best)

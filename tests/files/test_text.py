@@ -79,6 +79,7 @@ def test_every_form_reads_as_the_clean_file(form):
     [
         ("0.7\n3.7\n13.2\n", {}, [0.7, 3.7, 13.2]),
         ("5", {}, [5]),
+        ("Rig, north\n0,7\n3,7\n", {"decimal": ","}, [0.7, 3.7]),
         ("1.5 2.5 4 8\n", {}, [1.5, 2.5, 4, 8]),
         ("system,time\n#A,3\n#A,7\n", {}, [3, 7]),
         ("time,status,event\n3,F,leak\n", {}, [3]),
