@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.data.statistics import log_share
@@ -17,6 +17,7 @@ from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.models.power_law import AbstractPowerLaw
 from bayesrel_jax.numerics.checks import Checked, Condition, as_real, enforce, is_traced, within
+from bayesrel_jax.numerics.special import gamma_tails
 from bayesrel_jax.numerics.status import Estimate, Status
 
 # A search gives up this far from its start, in logs: a factor of 1e22.
@@ -31,6 +32,7 @@ class _Count(Checked):
     age: Float[Array, " systems"]
     duration: Float[Array, "..."]
     at_most: Float[Array, "..."] | None
+    none: bool = eqx.field(default=False, static=True)  # `at_most` is 0, which is far cheaper.
 
     def _conditions(self) -> Iterator[Condition]:
         yield _not_negative("age", self.age)
@@ -46,11 +48,14 @@ class _Count(Checked):
         # Taken from the duration itself, the width keeps its digits when that is far below the age.
         width = jnp.where(age > 0, jnp.log1p(duration / jnp.where(age > 0, age, 1.0)), jnp.inf)
         log_means = model.log_expected_failures(age + duration) + log_share(model.beta, width)
-        mean = jnp.exp(log_means).sum(axis=-1)
+        log_mean = jax.nn.logsumexp(log_means, axis=-1)
         if self.at_most is None:
-            return mean
-        at_most, mean = jnp.broadcast_arrays(self.at_most, mean)
-        return gammaincc(at_most + 1, mean)
+            return jnp.exp(log_mean)
+        if self.none:
+            return jnp.exp(-jnp.exp(log_mean))
+        # With an axis the count stays an input; a plain number would be compiled in.
+        shape = jnp.asarray(self.at_most[..., None] + 1)[..., 0]
+        return jnp.exp(gamma_tails(shape, log_mean).log_upper)
 
 
 class Forecast(Checked):
@@ -85,7 +90,8 @@ class Forecast(Checked):
 
     def probability(self, duration: ArrayLike, *, at_most: ArrayLike = 0) -> Estimate:
         """The probability of `at_most` so many failures in the next `duration`; by default none."""
-        count = _Count(self.age, as_real(duration, "duration"), as_real(at_most, "at_most"))
+        none = isinstance(at_most, int) and at_most == 0
+        count = _Count(self.age, as_real(duration, "duration"), as_real(at_most, "at_most"), none)
         return self.posterior.estimate(count)
 
     def failures(self, duration: float, probability: ArrayLike = 0.5) -> Estimate:
@@ -93,7 +99,7 @@ class Forecast(Checked):
 
         def solve(p: float) -> tuple[float, float]:
             def enough(count: int) -> bool:
-                return _usable(self.probability(duration, at_most=count))[0] >= p
+                return _usable(self.probability(duration, at_most=float(count)))[0] >= p
 
             low, high = -1, 0
             while not enough(high):
