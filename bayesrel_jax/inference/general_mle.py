@@ -43,7 +43,7 @@ def general_mle(
     family: type[Model],
     data: Any,
     known: dict[str, Array],
-    initial: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
     guess: Guess | None = None,
 ) -> MaximumLikelihoodFit | None:
     """Newton's method, from the best of many starts that are scaled to the data."""
@@ -51,9 +51,8 @@ def general_mle(
     free = tuple(name for name in fields if name not in known)
     if any(fields[name].metadata["ndim"] for name in free):
         return None
-    initial = {} if initial is None else initial
-    checked = family._known(initial)
-    initial = {name: checked[name] for name in initial if name in free}
+    checked = family._known(start or {})
+    initial = {name: checked[name] for name in start or {} if name in free}
     return _search(family, free, data, family._summarise(data, known), known, initial, guess)
 
 

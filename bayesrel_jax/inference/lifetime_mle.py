@@ -28,7 +28,7 @@ _MAX_STEPS = 100
 @mle_for(WeibullTheta)
 @mle_for(Exponential)
 def weibull_mle(
-    family: Any, data: Lifetimes, known: dict[str, Array], initial: Any = None
+    family: Any, data: Lifetimes, known: dict[str, Array], start: Any = None
 ) -> MaximumLikelihoodFit | None:
     """The scale in closed form, and the shape from the profile likelihood."""
     if family not in (Weibull, WeibullTheta, Exponential):
@@ -39,7 +39,7 @@ def weibull_mle(
     if located and free_scale and data.upper is None and (has_shape or data.entry is None):
         return _profile_fit(family, data, known)
     guess = _guess_theta if family is WeibullTheta else _guess_scale
-    return general_mle(family, data, known, initial, guess if free_scale else None)
+    return general_mle(family, data, known, start, guess if free_scale else None)
 
 
 def _guess_scale(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Array]:
@@ -136,10 +136,10 @@ def _profile_fit(family: Any, data: Lifetimes, known: dict[str, Array]) -> Maxim
 
 @mle_for(Gamma)
 def gamma_mle(
-    family: Any, data: Lifetimes, known: dict[str, Array], initial: Any = None
+    family: Any, data: Lifetimes, known: dict[str, Array], start: Any = None
 ) -> MaximumLikelihoodFit | None:
     """The general search, from one start: a censored row is too dear to try a hundred."""
-    return general_mle(family, data, known, initial, _guess_gamma) if family is Gamma else None
+    return general_mle(family, data, known, start, _guess_gamma) if family is Gamma else None
 
 
 def _guess_gamma(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Array]:
@@ -154,7 +154,7 @@ def _guess_gamma(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) 
 @mle_for(LogNormal)
 @mle_for(JohnsonSB)
 def normal_mle(
-    family: Any, data: Lifetimes, known: dict[str, Array], initial: Any = None
+    family: Any, data: Lifetimes, known: dict[str, Array], start: Any = None
 ) -> MaximumLikelihoodFit | None:
     """Closed forms for a complete sample, when only the normal parameters are unknown."""
     if family not in (LogNormal, JohnsonSB):
@@ -164,7 +164,7 @@ def normal_mle(
         if all(rows is None for rows in groups[1:]):
             return _normal_fit(family, data, groups, known)
     guess = _guess_johnson if family is JohnsonSB else _guess_lognormal
-    return general_mle(family, data, known, initial, guess)
+    return general_mle(family, data, known, start, guess)
 
 
 def _guess_lognormal(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from bayesrel_jax.models.base import Model
-from bayesrel_jax.numerics.checks import all_hold
+from bayesrel_jax.numerics.checks import all_hold, parameter_fields
 from bayesrel_jax.numerics.status import Reported, Status, first_failure, unless
 
 
@@ -85,8 +85,8 @@ def mle(family: type[Model], data: Any, **known: Any) -> MaximumLikelihoodFit:
         family: The model's class, such as `PowerLaw`.
         data: `Events` or `Lifetimes`, as the model needs. Batch with `jax.vmap`.
         **known: Parameters to hold fixed. One with a default, such as a location, is held there
-            unless it is given as None. For a lifetime distribution, `initial={name: value}`
-            starts the search at given values, which is seldom needed.
+            unless it is given as None. For a lifetime distribution, `start={name: value}`
+            begins the search at given values, which is seldom needed.
 
     Example:
         >>> lives = br.Lifetimes([1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 1, 0], counts=[1] * 5 + [100])
@@ -94,7 +94,8 @@ def mle(family: type[Model], data: Any, **known: Any) -> MaximumLikelihoodFit:
     """
     if not (isinstance(family, type) and issubclass(family, Model)):
         raise TypeError(f"mle takes a model's class first, such as br.PowerLaw; got {family!r:.80}")
-    options = {name: known.pop(name) for name in family._mle_options if name in known}
+    names = set(family._mle_options) - parameter_fields(family).keys()
+    options = {name: known.pop(name) for name in names if name in known}
     given = {name: value for name, value in known.items() if value is not None}
     known = family._known(given, unknown=known.keys() - given.keys())
     family._check_data(data, known)

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from bayesrel_jax.inference.targets import Quantity, Target, evaluate
+from bayesrel_jax.inference.targets import Target, evaluate
 from bayesrel_jax.numerics.expectations import (
     Expectation,
     LogMeanExp,
     Mean,
     Probability,
     Quantile,
+    Quantity,
     Scale,
 )
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless

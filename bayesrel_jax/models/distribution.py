@@ -24,7 +24,7 @@ class Distribution(Model):
     """
 
     _data_types: ClassVar[tuple[type, ...]] = (Lifetimes,)
-    _mle_options: ClassVar[tuple[str, ...]] = ("initial",)
+    _mle_options: ClassVar[tuple[str, ...]] = ("start",)
 
     @abc.abstractmethod
     def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
