@@ -28,7 +28,7 @@ from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 # Distances along a ray, as fractions of the farthest. They are close enough for a target that
 # overflows on the way to show its trend first.
-_RUNGS = 2.0 ** np.linspace(-12, 0, 37)
+RUNGS = 2.0 ** np.linspace(-12, 0, 37)
 
 
 class Probes(NamedTuple):
@@ -51,8 +51,8 @@ def rays(mixture: GammaMixture, powers: Array) -> tuple[Array, Array]:
     )
     # Upwards the density falls like exp(-λ), so λ itself must stay in range as well.
     steps = jnp.concatenate([-steps, steps / jnp.maximum(1, steps.max(axis=1, keepdims=True))])
-    centre = jnp.log(mixture._shapes() @ mixture.weights) - mixture.log_rate
-    x = centre[None, None] + reach * jnp.asarray(_RUNGS)[None, :, None] * steps[:, None]
+    centre = jnp.log(mixture.mean_shapes()) - mixture.log_rate
+    x = centre[None, None] + reach * jnp.asarray(RUNGS)[None, :, None] * steps[:, None]
     return jnp.exp(powers[None, None] * x), mixture.each(mixture.log_density, x)
 
 
@@ -129,11 +129,11 @@ def _verdict(
         log_factor = 2 * jnp.log(jnp.abs(x))
     return first_failure(
         unless(~jnp.any(outside & (log_density > -jnp.inf)), Status.OUTSIDE_DOMAIN),
-        unless(~jnp.any(jax.vmap(_diverges)(log_factor, log_density)), Status.DOES_NOT_EXIST),
+        unless(~jnp.any(jax.vmap(diverges)(log_factor, log_density)), Status.DOES_NOT_EXIST),
     )
 
 
-def _diverges(log_factor: Array, log_density: Array) -> Bool[Array, ""]:
+def diverges(log_factor: Array, log_density: Array) -> Bool[Array, ""]:
     """Whether the factor outgrows the density's fall, at the end of what is finite of one ray."""
     finite = jnp.isfinite(log_factor) & jnp.isfinite(log_density)
     last = jnp.max(jnp.where(finite, jnp.arange(len(finite)), 0))

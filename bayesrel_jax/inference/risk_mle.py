@@ -99,6 +99,7 @@ def _poly_weibull_at(x: Array, inputs: Any) -> PolyWeibull:
     return PolyWeibull(beta, theta)
 
 
+@eqx.filter_jit
 def _poly_weibull_objective(x: Array, inputs: Any) -> Array:
     return _poly_weibull_at(x, inputs).log_likelihood(inputs[0])
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -161,6 +162,7 @@ def absorb(
     return mixture, log_evidence + log_settled, status
 
 
+@eqx.filter_jit
 def log_evidence(model: CompetingRisksModel, data: Lifetimes, room: Room) -> Float[Array, ""]:
     """The log evidence at known shapes, equal ones included, or NaN. Checks no input."""
     _, value, status = absorb(GammaMixture.independent(*model._gamma()), observe(model, data), room)

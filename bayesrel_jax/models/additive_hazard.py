@@ -182,7 +182,7 @@ class AdditiveHazard(CompetingRisks):
 
     def _wait(self, log_level: Array) -> tuple[ArrayLike, Array]:
         def excess(x: Array) -> Array:
-            return jnp.log(self._integrals(self.start + jnp.exp(x)) @ self.weights) - log_level
+            return jnp.log(-self.log_survival(self.start + jnp.exp(x))) - log_level
 
         # Nearly the whole floating-point range. Beyond it, the unit never fails.
         far = jnp.full_like(log_level, 0.9 * math.log(jnp.finfo(log_level.dtype).max))

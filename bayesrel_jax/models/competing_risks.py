@@ -92,7 +92,7 @@ class CompetingRisks(Distribution):
         possible = log_sum(jnp.where(data.causes, logs, LOG_ZERO))
         shares = jnp.where(possible > LOG_ZERO / 2, possible - log_sum(logs), -jnp.inf)
         shares = jnp.where(data.counts == 0, 0.0, shares)
-        return super().log_likelihood(data.summary) + data.counts @ shares
+        return super().log_likelihood(data.summary) + jnp.sum(data.counts * shares)
 
 
 class CompetingRisksModel(BayesianModel):

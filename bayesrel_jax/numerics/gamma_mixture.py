@@ -18,6 +18,11 @@ from bayesrel_jax.numerics.recursion import LOG_ZERO
 _CELLS_AT_ONCE = 2**22
 
 
+def _over_causes(factors: Float[Array, " m"], table: Float[Array, "m terms"]) -> Array:
+    """A product with a matrix, written out: accelerators would multiply it in fewer bits."""
+    return jnp.sum(factors[:, None] * table, axis=0)
+
+
 class GammaMixture(eqx.Module):
     """Given counts k that add up to `degree`, the λ_j are independent Gamma(shape_j + k_j, rate_j).
 
@@ -64,7 +69,7 @@ class GammaMixture(eqx.Module):
         log_factors = jnp.maximum(log_factors - tops[:, None], LOG_ZERO)
         start = self.log_weights
         if self.capacity:
-            start -= self._log_rising(typical) + growth @ self._counts()
+            start -= self._log_rising(typical) + _over_causes(growth, self._counts())
         coefficients = recursion.multiply(start, log_factors, active, capacity)
 
         degree = self.degree + jnp.sum(active, dtype=jnp.int32)
@@ -101,6 +106,14 @@ class GammaMixture(eqx.Module):
     def weights(self) -> Float[Array, " terms"]:
         return jnp.exp(self.log_weights)
 
+    def mean(self, values: Float[Array, "... terms"]) -> Array:
+        """The mean of what is known for each term."""
+        return jnp.sum(jnp.broadcast_to(self.weights, values.shape) * values, axis=-1)
+
+    def mean_shapes(self) -> Float[Array, " m"]:
+        """E λ_j rate_j."""
+        return self.mean(self._shapes())
+
     @property
     def rounding(self) -> Float[Array, ""]:
         """An estimate of the relative error that the weights leave in a mean."""
@@ -117,10 +130,10 @@ class GammaMixture(eqx.Module):
 
     def _log_mean_exp(self, x: Float[Array, " terms"]) -> Array:
         """ln E exp(x), with its digits kept when x is tiny."""
-        centre = jax.lax.stop_gradient(self.weights @ x)
+        centre = jax.lax.stop_gradient(self.mean(x))
         x = jnp.where(self.log_weights > LOG_ZERO / 2, x - centre, 0.0)
         small = jnp.max(jnp.abs(x)) < 1
-        near = jnp.log1p(self.weights @ jnp.expm1(jnp.where(small, x, 0.0)))
+        near = jnp.log1p(self.mean(jnp.expm1(jnp.where(small, x, 0.0))))
         return centre + jnp.where(small, near, logsumexp(self.log_weights + x))
 
     # Powers λ_j^p_j. The caller makes sure that shape + p, or shape + 2p, is positive.
@@ -140,7 +153,7 @@ class GammaMixture(eqx.Module):
 
     def mean_log(self) -> Float[Array, " m"]:
         """E ln λ_j."""
-        return self._spread(digamma(self._grid())) @ self.weights - self.log_rate
+        return self.mean(self._spread(digamma(self._grid()))) - self.log_rate
 
     def relative_covariance(self, p: Array, p_own: Array) -> Float[Array, "m m"]:
         """The covariance of the λ_j^p_j over their means. Only the diagonal depends on `p_own`.
@@ -152,36 +165,38 @@ class GammaMixture(eqx.Module):
         centred = scaled - jnp.exp(root)
         lowest = self._grid() + 2 * jnp.minimum(p_own, 0.0)[:, None]
         own = self._spread(jnp.expm1(log_gamma_curvature(lowest, jnp.abs(p_own)[:, None])))
-        return centred @ centred.T + jnp.diag(jnp.sum(scaled**2 * own, axis=1))
+        return jnp.matmul(centred, centred.T, precision="highest") + jnp.diag(
+            jnp.sum(scaled**2 * own, axis=1)
+        )
 
     # Sums Σ_j c_j λ_j, given by u_j = c_j / rate_j.
 
     def sum_mean(self, u: Float[Array, " m"]) -> Array:
         """The mean of the sum."""
-        return u @ (self._shapes() @ self.weights)
+        return jnp.sum(u * self.mean_shapes())
 
     def sum_variance(self, u: Float[Array, " m"]) -> Array:
         """The variance of the sum."""
-        between = u @ self._counts()
-        return self.weights @ (u**2 @ self._shapes() + (between - self.weights @ between) ** 2)
+        between = _over_causes(u, self._counts())
+        return self.mean(_over_causes(u**2, self._shapes()) + (between - self.mean(between)) ** 2)
 
     def laplace(self, log_u: Float[Array, " m"]) -> Array:
         """E exp(-sum), from ln u."""
         steps = jax.nn.softplus(jnp.maximum(log_u, LOG_ZERO))
-        return jnp.sum(jnp.exp(self.log_weights - steps @ self._shapes()))
+        return jnp.sum(jnp.exp(self.log_weights - _over_causes(steps, self._shapes())))
 
     def log_laplace(self, u: Float[Array, " m"]) -> Array:
         """ln E exp(-sum). Each u_j must be above -1."""
-        return self._log_mean_exp(-jnp.log1p(u) @ self._shapes())
+        return self._log_mean_exp(-_over_causes(jnp.log1p(u), self._shapes()))
 
     def laplace_variance(self, u: Float[Array, " m"]) -> Array:
         """The variance of exp(-sum)."""
         log_mean, shapes = self.log_laplace(u), self._shapes()
-        logs = -jnp.log1p(u) @ shapes
-        spread = jnp.log1p(u * (u / (1 + 2 * u))) @ shapes
+        logs = -_over_causes(jnp.log1p(u), shapes)
+        spread = _over_causes(jnp.log1p(u * (u / (1 + 2 * u))), shapes)
         within = jnp.exp(2 * logs + spread) * -jnp.expm1(-spread)
         between = jnp.exp(jnp.maximum(logs, log_mean)) * jnp.expm1(-jnp.abs(logs - log_mean))
-        return self.weights @ (within + between**2)
+        return self.mean(within + between**2)
 
     # Distributions, of x_j = ln λ_j.
 
@@ -226,7 +241,7 @@ class GammaMixture(eqx.Module):
         # P(G <= y) < y^a / Γ(a + 1) and P(G >= y) < 2^a exp(-y/2) bracket the root.
         low = (log_p + gammaln(self.shape + 1)) / self.shape - 1
         high = jnp.log(2 * (self._grid()[:, -1] - log_p))
-        start = jnp.clip(jnp.log(self._shapes() @ self.weights), low, high)
+        start = jnp.clip(jnp.log(self.mean_shapes()), low, high)
         return solve_increasing(
             lambda x: jnp.where(upper, -1.0, 1.0) * (jnp.log(tail(x)) - log_p),
             low - self.log_rate,

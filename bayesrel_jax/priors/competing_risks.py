@@ -40,7 +40,7 @@ class PowerInverseGamma(Prior):
     mean: Float[Array, " causes"] | None = _optional()
     sd: Float[Array, " causes"] | None = _optional()
     beta: Float[Array, " causes"] | None = _optional()
-    approximate: bool = eqx.field(default=False, static=True)
+    approximate: Any = eqx.field(default=False, converter=lambda x: as_real(x) != 0)
 
     @classmethod
     def from_moments(cls, mean: Any, sd: Any, *, approximate: bool = False) -> Self:
@@ -88,10 +88,8 @@ class PowerInverseGamma(Prior):
             return jnp.asarray(self.a), jnp.log(self.b)
         assert self.mean is not None and self.sd is not None
         s, curvature = 1 / beta, jnp.log1p((self.sd / self.mean) ** 2)
-        if self.approximate:
-            surplus = s / 2 / jnp.expm1(curvature * beta / 2)
-        else:
-            surplus = invert_curvature(curvature, s)
+        rough = s / 2 * jnp.exp(-curvature * beta / 2) / -jnp.expm1(-curvature * beta / 2)
+        surplus = jnp.where(self.approximate, rough, invert_curvature(curvature, s))
         return surplus + 2 * s, beta * (jnp.log(self.mean) + log_gamma_ratio(surplus + s, s))
 
     def _shapes(self) -> Array:
