@@ -48,12 +48,13 @@ class ExtendedProcessPosterior(Posterior):
         return super().reliability(t, loss)
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
-        t = _checked(target, expectation).at
-        alive, failed, status = _count(self.data, self.status, t, self.left)
-        return _flagged(given_counts(self.process, expectation, t, alive, failed), status)
+        t = checked_target(target, expectation).at
+        alive, failed, status = count_units(self.data, self.status, t, self.left)
+        return flagged(given_counts(self.process, expectation, t, alive, failed), status)
 
 
-def _checked(target: Target, expectation: Expectation) -> Curve:
+def checked_target(target: Target, expectation: Expectation) -> Curve:
+    """`target`, or an error that says what can be asked in its place."""
     if not (isinstance(target, Curve) and target.name == "reliability"):
         asked = repr(target.name if isinstance(target, Curve) else target)[:80]
     elif not is_available(expectation):
@@ -71,7 +72,7 @@ def _from_birth(data: Lifetimes) -> list[Condition]:
 
 
 @eqx.filter_jit
-def _status(valid: Array, data: Lifetimes) -> Array:
+def status_of(valid: Array, data: Lifetimes) -> Array:
     return first_failure(
         unless(data.valid, Status.INVALID_DATA),
         unless(valid, Status.INVALID_PARAMETER),
@@ -80,7 +81,7 @@ def _status(valid: Array, data: Lifetimes) -> Array:
 
 
 @eqx.filter_jit
-def _count(data: Lifetimes, status: Array, t: Array, left: bool) -> tuple[Array, Array, Array]:
+def count_units(data: Lifetimes, status: Array, t: Array, left: bool) -> tuple[Array, Array, Array]:
     """How many units outlast `t`, how many fail by then, and whether all are one or the other."""
     at = jnp.reshape(t, (-1, 1))
     times, fails, counts = data.times[None], data.failed[None], data.counts[None]
@@ -102,7 +103,7 @@ def _count(data: Lifetimes, status: Array, t: Array, left: bool) -> tuple[Array,
 
 
 @eqx.filter_jit
-def _flagged(estimate: Estimate, status: Array) -> Estimate:
+def flagged(estimate: Estimate, status: Array) -> Estimate:
     return Estimate.of(estimate.value, estimate.error, first_failure(status, estimate.status))
 
 
@@ -111,4 +112,4 @@ def _posterior(process: ExtendedProcess, data: Any) -> ExtendedProcessPosterior:
     if not isinstance(data, Lifetimes):
         raise TypeError(f"ExtendedProcess takes Lifetimes as its data, got {type(data).__name__}")
     enforce(_from_birth(data), "ExtendedProcess")
-    return ExtendedProcessPosterior(process, data, _status(process.valid, data))
+    return ExtendedProcessPosterior(process, data, status_of(process.valid, data))

@@ -23,7 +23,7 @@ from bayesrel_jax.models.cumulative_hazard import (
 )
 from bayesrel_jax.models.hazard_path import HazardPath
 from bayesrel_jax.models.levy import GammaMeasure, LevyMeasure, SimpleMeasure
-from bayesrel_jax.models.marginal_reliability import given_counts, tolerance
+from bayesrel_jax.models.marginal_reliability import given_counts
 from bayesrel_jax.numerics.checks import (
     Checked,
     Condition,
@@ -37,6 +37,7 @@ from bayesrel_jax.numerics.checks import (
 from bayesrel_jax.numerics.complex_functions import rounded
 from bayesrel_jax.numerics.expectations import Mean, Variance
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
+from bayesrel_jax.numerics.verdict import tolerance
 
 Kind = Literal["gamma", "simple"] | LevyMeasure
 _MEASURES = {"gamma": GammaMeasure, "simple": SimpleMeasure}

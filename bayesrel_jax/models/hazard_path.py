@@ -32,7 +32,10 @@ class HazardPath(Distribution):
         return self.log_hazard(t) + self.log_survival(t)
 
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
-        totals, wanted = self._totals(), -jnp.log1p(-jnp.asarray(p, float))
+        return self._age_at(-jnp.log1p(-jnp.asarray(p, float)))
+
+    def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
+        totals, wanted = self._totals(), cumulative_hazard
         step = jnp.maximum(jnp.searchsorted(totals, wanted) - 1, 0)
         rest = jnp.where(wanted == 0, 0.0, (wanted - totals[step]) / self.levels[step])
         return jnp.where(wanted >= 0, self.times[step] + rest, jnp.nan)

@@ -4,6 +4,7 @@ import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import Checked
@@ -49,14 +50,17 @@ class LevyMeasure(Checked):
         return first.real, -second.real
 
     def _change(self, u: Array, p: Array, q: Array) -> tuple[Array, Array]:
-        """The real and imaginary parts of φ(u + p + iq) - φ(u), for real u."""
+        """The real and imaginary parts of φ(u + p + iq) - φ(u), for matrices of real numbers."""
         start, step = as_complex(u), jax.lax.complex(p, q)
         # A short step would cancel, so φ′ is integrated over it by the 3-point Gauss rule, whose
         # error at a hundredth of the distance to the cut is 4e-16.
         short = jnp.abs(step) < 0.01 * (u + jnp.minimum(self.tail_rate, 1.0))
         half = jnp.where(short, step, 0.0) / 2
-        rule = ((1 - 0.6**0.5, 5 / 9), (1.0, 8 / 9), (1 + 0.6**0.5, 5 / 9))
-        integral = half * sum(w * self._derivatives(start + x * half)[0] for x, w in rule)
+        nodes = as_complex(1 + 0.6**0.5 * np.array([-1, 0, 1]))[:, None, None]
+        weights = as_complex(np.array([5, 8, 5]) / 9)[:, None, None]
+        points = start[None] + nodes * half[None]
+        slopes = jax.jvp(self.exponent, (points,), (jnp.ones_like(points),))[1]
+        integral = half * jnp.sum(weights * slopes, axis=0)
         change = jnp.where(short, integral, self.exponent(start + step) - self.exponent(start))
         return change.real, change.imag
 

@@ -19,16 +19,12 @@ from bayesrel_jax.numerics.complex_functions import as_complex, rounded
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp, Mean, Variance
 from bayesrel_jax.numerics.rice_moments import Moment, Request, Survey
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
+from bayesrel_jax.numerics.verdict import tolerance
 
 if TYPE_CHECKING:
     from bayesrel_jax.models.extended_process import ExtendedProcess
 
 _BLOCK = 32  # concrete points go in blocks of this size, so that no number of them recompiles
-
-
-def tolerance() -> float:
-    """The largest relative error that is accepted, in the caller's precision."""
-    return 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-4
 
 
 def is_available(expectation: Expectation) -> bool:
