@@ -1,1 +1,4 @@
-"""One file a paper: its data, printed values and studies."""
+"""The five papers: their data, their printed values, and the studies that recompute those.
+
+Everything here is computed through the package's public interface, so it doubles as examples.
+"""
