@@ -18,6 +18,7 @@ from bayesrel_jax.study.structure import Structure, arrays_of
 # of that once it returns so many numbers that they would leave the cache before the host sums them.
 _MOST_CHUNKS = 64
 _NUMBERS_A_CALL = 2**18
+_CPU_OPTIONS: dict[str, Any] = {}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -79,7 +80,7 @@ class _Program:
         shardings = (self.shared, NamedSharding(mesh, split), self.shared)
         words = jax.ShapeDtypeStruct((self.chunks, self.width, 2), np.uint32)
         lowered = jax.jit(function, in_shardings=shardings).lower(arrays, words, np.int32(0))
-        self.call = lowered.compile()
+        self.call = lowered.compile(_CPU_OPTIONS if devices[0].platform == "cpu" else None)
 
 
 _PROGRAMS = Once(128)
@@ -88,6 +89,7 @@ _PROGRAMS = Once(128)
 def forget_programs() -> None:
     """Drop everything that has been traced, here and in JAX."""
     _PROGRAMS.clear()
+    _replicate.clear_cache()
     jax.clear_caches()
 
 

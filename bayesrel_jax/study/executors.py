@@ -9,6 +9,8 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bayesrel_jax.study.devices import cores
 from bayesrel_jax.study.job import Job
 
@@ -41,6 +43,7 @@ class Workers:
         # A span takes milliseconds, which is about what a scheduler spends on a task.
         self.batch = 1 if self._local else 32
         if self._local:
+            _keep_freed_memory()
             self._executor = concurrent.futures.ThreadPoolExecutor(self.threads(), "bayesrel")
 
     def threads(self) -> int:
@@ -88,6 +91,15 @@ class Workers:
         self._pending.clear()
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each span's arrays to the system, to fault them in again.
+
+    It keeps twice the largest block below 32 MB that it has seen freed. This one is never touched.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 def _pickled(job: Job) -> bytes:
     if importlib.util.find_spec("cloudpickle") is None:
         return pickle.dumps(job)
@@ -100,6 +112,7 @@ _UNPICKLING = threading.Lock()
 
 def run_replicates(payload: bytes, method: str, arguments: tuple[Any, ...]) -> Any:
     """A task, on a worker. A job is rebuilt once, so that its functions are traced once."""
+    _keep_freed_memory()
     with _UNPICKLING:
         job = _unpickled(payload)
     return getattr(job, method)(*arguments)

@@ -144,7 +144,7 @@ class _Scenario:
             )
 
     def spans(self) -> Iterator[tuple[int, int]]:
-        """The replicates up to the goal, cut in places that depend on neither workers nor breaks."""
+        """The replicates up to the goal, cut where neither workers nor breaks have a say."""
         width, capacity = self.description.width, self.description.capacity
         size = min(width * math.ceil(self.goal / (width * _FEWEST_SPANS)), capacity)
         start = self.done
