@@ -27,7 +27,8 @@ _LARGE_SHAPE = 1e5
 def log_gammas(key: PRNGKeyArray, shapes: Sequence[float]) -> list[Float[Array, ""]]:
     """The logarithms of independent unit-scale gamma draws, one for each static shape (>= 1)."""
     words = jax.random.bits(key, (len(shapes),))
-    return [_log_quantile(words[i], _coefficients(shape)) for i, shape in enumerate(shapes)]
+    tables = (jnp.asarray(_coefficients(shape), float) for shape in shapes)
+    return [_log_quantile(words[i], table) for i, table in enumerate(tables)]
 
 
 def sum_of_exponentials(key: PRNGKeyArray, count: Float[Array, ""], most: int) -> Float[Array, ""]:
