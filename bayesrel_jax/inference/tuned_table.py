@@ -1,0 +1,164 @@
+"""A posterior from rules placed ahead of time: a data set picks its row by two statistics.
+
+The plane of the statistics is cut into cells. Each has the Gauss rule of a posterior at its
+centre, so that a data set in the cell need only reweight a few nodes by its own likelihood. A cell
+is used for an estimate only if, at its four corners, where the reweighting is at its most severe,
+the estimate exists and agrees with that from a dense rule over the whole line.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bayesrel_jax.inference.posterior import Posterior
+from bayesrel_jax.inference.targets import Target
+from bayesrel_jax.losses import Loss, SquaredError
+from bayesrel_jax.models.base import BayesianModel
+from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp
+from bayesrel_jax.numerics.status import Estimate, Status, unless
+
+
+class Reduction(eqx.Module):
+    """A model with one positive unknown, whose likelihood depends on data through two numbers.
+
+    The first should say where the likelihood peaks, as the logarithm of the unknown does, and the
+    second should affect it as little as possible.
+    """
+
+    model: eqx.AbstractVar[BayesianModel]
+
+    @abc.abstractmethod
+    def summarise(self, data: Any) -> tuple[Any, Float[Array, "2"], Bool[Array, ""]]:
+        """What `log_likelihood` takes, its two numbers, and whether the data are valid."""
+
+    @abc.abstractmethod
+    def summary_at(self, point: Float[Array, "2"]) -> Any:
+        """A summary that has these two numbers."""
+
+    def log_likelihood(self, summary: Any, log_value: Array) -> Float[Array, ""]:
+        """The log-likelihood, up to a constant."""
+        # XLA cancels a logarithm of this exponential, and the exponential is by far the cheaper.
+        (name,) = self.model.unknown
+        return self.model.at(**{name: jnp.exp(log_value)}).log_likelihood(summary)
+
+
+class Column(NamedTuple):
+    """What each cell holds for one target. Arrays end in the target's shape.
+
+    Attributes:
+        centres: For each of the loss's expectations, a typical value.
+        offsets: For each expectation, the integrand about that centre, with the nodes first.
+        error: The relative error found at the corners; infinite if the cell is not to be used.
+    """
+
+    centres: tuple[Array, ...]
+    offsets: tuple[Array, ...]
+    error: Array
+
+
+class Rule(NamedTuple):
+    """The nodes, as logarithms of the unknown, and their log weights less the log-likelihood."""
+
+    nodes: Float[Array, "... nodes"]
+    log_weights: Float[Array, "... nodes"]
+
+
+def reweighted(reduction: Reduction, summary: Any, rule: Rule) -> Float[Array, " nodes"]:
+    """A cell's weights for one data set, unnormalised."""
+    log_likelihood = functools.partial(reduction.log_likelihood, summary)
+    middle = log_likelihood(rule.nodes[rule.nodes.size // 2])
+    return jnp.exp(jax.vmap(log_likelihood)(rule.nodes) - middle + rule.log_weights)
+
+
+def bayes_estimate(loss: Loss, weights: Array, column: Column) -> Array:
+    """The estimate from one cell's weights and its row of `column`."""
+    values = []
+    for asked, centre, offsets in zip(loss.expectations(), *column[:2], strict=True):
+        spread = jnp.expand_dims(weights, range(1, offsets.ndim))
+        shift = jnp.sum(spread * offsets, axis=0) / jnp.sum(weights)
+        values.append(centre + (jnp.log1p(shift) if isinstance(asked, LogMeanExp) else shift))
+    return loss.combine(*values)
+
+
+class Table(eqx.Module):
+    """`data -> posterior`, for given targets under one loss. Other questions go to `rest`."""
+
+    reduction: Reduction
+    targets: tuple[Target, ...]
+    loss: Loss
+    origin: Float[Array, "2"]
+    steps: Float[Array, "2"]
+    rules: Rule
+    columns: tuple[Column, ...]
+    rest: Callable[[Any], Posterior]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __call__(self, data: Any) -> Posterior:
+        summary, point, valid = self.reduction.summarise(data)
+        cell = jnp.zeros((), jnp.int32)
+        for x, origin, step, size in zip(point, self.origin, self.steps, self.shape, strict=True):
+            position = (x - origin) / step
+            valid &= (position >= 0) & (position <= size)
+            cell = cell * size + jnp.clip(position.astype(jnp.int32), 0, size - 1)
+        weights = reweighted(self.reduction, summary, _row(self.rules, cell))
+        return _TablePosterior(self, data, cell, weights, unless(valid, Status.INACCURATE))
+
+
+def _row(tables: Any, cell: Array) -> Any:
+    take = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
+    return jax.tree.map(lambda table: take(table, cell), tables)
+
+
+class _TablePosterior(Posterior):
+    table: Table
+    data: Any
+    cell: Array
+    weights: Array
+    status: Array
+
+    def estimate(self, target: Target, loss: Loss | None = None) -> Estimate:
+        table, asked = self.table, (target, SquaredError() if loss is None else loss)
+        matches = [_equal(asked, (own, table.loss)) for own in table.targets]
+        known = [(m, c) for m, c in zip(matches, table.columns, strict=True) if m is not None]
+        if not known:
+            return super().estimate(target, loss)
+        flags = jnp.stack([match for match, _ in known])
+
+        def answer(column: Column) -> Estimate:
+            row = _row(column, self.cell)
+            value = bayes_estimate(table.loss, self.weights, row)
+            vouched = flags.any() & self.ok & (row.error < jnp.inf) & jnp.isfinite(value)
+            return Estimate.of(
+                value, row.error * jnp.abs(value), unless(vouched, Status.INACCURATE)
+            )
+
+        return jax.lax.switch(jnp.argmax(flags), [functools.partial(answer, c) for _, c in known])
+
+    def _expect(self, target: Target, expectation: Expectation) -> Estimate:
+        return self.table.rest(self.data)._expect(target, expectation)
+
+    @property
+    def log_evidence(self) -> Float[Array, ""]:
+        return self.table.rest(self.data).log_evidence
+
+
+def _equal(one: Any, other: Any) -> Bool[Array, ""] | None:
+    """Whether two pytrees hold equal numbers; None if they differ in anything else."""
+    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
+    if structure != other_structure:
+        return None
+    equal = jnp.asarray(True)
+    for a, b in zip(leaves, others, strict=True):
+        if eqx.is_array(a) and eqx.is_array(b) and a.shape == b.shape:
+            equal &= jnp.all(jnp.asarray(a) == jnp.asarray(b))
+        elif eqx.is_array(a) or eqx.is_array(b) or not (a is b or a == b):
+            return None
+    return equal
