@@ -1,0 +1,95 @@
+"""The models that `fit` knows by name, and the priors that it uses when given none."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from bayesrel_jax.answers.expressions import plain
+from bayesrel_jax.models.exponential import Exponential
+from bayesrel_jax.models.extended_process import ExtendedProcess
+from bayesrel_jax.models.gamma import Gamma
+from bayesrel_jax.models.johnson_sb import JohnsonSB
+from bayesrel_jax.models.lognormal import LogNormal
+from bayesrel_jax.models.poly_weibull import PolyWeibull
+from bayesrel_jax.models.power_law import PowerLaw
+from bayesrel_jax.models.weibull import Weibull, WeibullTheta
+from bayesrel_jax.numerics.checks import Checked, Condition, parameter
+from bayesrel_jax.priors import GeneralUniform, Jeffreys, Prior
+
+FAMILIES: dict[str, Any] = {
+    "power-law": PowerLaw,
+    "weibull": Weibull,
+    "weibull-theta": WeibullTheta,
+    "gamma": Gamma,
+    "johnson-sb": JohnsonSB,
+    "exponential": Exponential,
+    "lognormal": LogNormal,
+    "poly-weibull": PolyWeibull,
+    "extended-gamma": ExtendedProcess,
+    "extended-simple": ExtendedProcess,
+}
+
+# Each family's shape: its name, a range that holds nearly all real data, and the power of its
+# reference prior. The powers of 2 make up for a second parameter that is itself scaled by the
+# shape, so that both forms of the Weibull have one posterior.
+SHAPES: dict[type, tuple[str, float, float, float]] = {
+    Weibull: ("shape", 0.2, 200.0, 1.0),
+    WeibullTheta: ("shape", 0.2, 200.0, 2.0),
+    Gamma: ("shape", 0.2, 2000.0, 1.0),
+    LogNormal: ("sigma", 0.005, 5.0, 1.0),
+    JohnsonSB: ("delta", 0.1, 100.0, 2.0),
+}
+
+
+class Flat(Prior):
+    """The improper uniform prior on the whole line."""
+
+    proper: ClassVar[bool] = False
+
+    def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
+        return jnp.zeros_like(x, float)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return -math.inf, math.inf
+
+
+class WeibullGuess(Checked):
+    """The prior of an extended process: the arguments of `ExtendedProcess.from_weibull`."""
+
+    shape: Array = parameter(0.0)
+    scale: Array = parameter(0.0)
+    strength: Array = parameter(0.0, default=1.0)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from super()._conditions()
+        need = "it must be 1 or more: an extended process's hazard cannot decrease"
+        yield Condition("shape", self.shape, self.shape >= 1, need)
+
+
+def model_name(model: Any) -> str:
+    """The name of a model that is given by name or by class."""
+    for name, family in FAMILIES.items():
+        if model is family or (isinstance(model, str) and plain(model) == plain(name)):
+            return name
+    raise ValueError(f"there is no model {model!r:.80}; choose from {', '.join(FAMILIES)}")
+
+
+def default_prior(family: type, name: str, fitted: Mapping[str, Any]) -> Prior:
+    """A prior that needs no knowledge and no unit of time.
+
+    A life model's shape is kept within a wide range, which makes the posterior proper from one
+    failure. The range grows by decades until it is well clear of the `fitted` shape.
+    """
+    if family in SHAPES and name == SHAPES[family][0]:
+        _, low, high, power = SHAPES[family]
+        estimate = float(fitted.get(name, math.nan))
+        while estimate < 1.5 * low:
+            low /= 10
+        while estimate > high / 1.5:
+            high *= 10
+        return GeneralUniform(low, high, power)  # type: ignore[arg-type]
+    return Flat() if name in ("mu", "gamma") else Jeffreys()

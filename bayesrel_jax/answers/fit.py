@@ -1,0 +1,122 @@
+"""`fit`: from a file or a data set to every answer."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from bayesrel_jax.answers.findings import Findings
+from bayesrel_jax.answers.growth import analyse_growth
+from bayesrel_jax.answers.life import analyse_life
+from bayesrel_jax.answers.parametric import check_estimates
+from bayesrel_jax.answers.request import Request, make_request
+from bayesrel_jax.answers.result import FitResult, SingleResult
+from bayesrel_jax.data.events import Events
+from bayesrel_jax.data.fleet import Fleet
+from bayesrel_jax.data.grouped import GroupedEvents
+from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.files import read
+from bayesrel_jax.files.account import Account
+from bayesrel_jax.numerics.checks import is_traced
+
+_DATA = Events | Fleet | GroupedEvents | Lifetimes
+
+
+def fit(
+    data: Any,
+    model: Any,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    known: Mapping[str, Any] | None = None,
+    loss: Any = None,
+    level: float = 0.95,
+    at: Any = None,
+    b_life: Any = None,
+    target_mtbf: float | None = None,
+    horizon: float | None = None,
+    causes: int | None = None,
+    compare: bool = False,
+    sensitivity: bool = False,
+    bayes: bool | None = None,
+    by: str | int | None = None,
+    **reading: Any,
+) -> FitResult:
+    """Analyse one file or data set as `bayesrel fit` does. It runs on the host, in float64.
+
+    Args:
+        data: Whatever the readers take, or `Events`, a `Fleet`, `GroupedEvents` or `Lifetimes`.
+        model: A name such as "power-law" or "weibull", or the model's class.
+        priors: For each parameter a prior, its text, or a list of them to compare. The defaults
+            need no knowledge.
+        known: Values of parameters to hold fixed.
+        loss: A loss, its text, or a list of them to compare. Squared error by default.
+        level: Of the confidence bounds and credible intervals, which are two-sided.
+        at: Ages at which to give reliability and hazard, or for the power law, MTBF.
+        b_life: Percentages failed, for B-lives. By default 10.
+        target_mtbf: Forecast the further test time needed to reach this MTBF.
+        horizon: Forecast the number of failures in this much further time.
+        causes: How many causes a poly-Weibull has, if nothing else says. By default two.
+        compare: Rank the usual models by AIC.
+        sensitivity: Tabulate the estimates under the usual losses, and the default priors too.
+        bayes: False leaves out the posterior. With `by`, True asks for it even where it is slow.
+        by: A column. Each group of rows that share a value in it is fitted apart.
+        **reading: Options of `read_events` or `read_lifetimes`.
+
+    Example:
+        >>> br.fit("crow.txt", "power-law").to_dict()["mle"]  # {"beta": 0.4898, "theta": 1.7441}
+    """
+    asked = {
+        "priors": priors, "known": known, "loss": loss, "level": level, "at": at, "b_life": b_life,
+        "target_mtbf": target_mtbf, "horizon": horizon, "causes": causes, "compare": compare,
+        "sensitivity": sensitivity, "bayes": bayes,
+    }  # fmt: skip
+    if is_traced((data, asked)):
+        raise TypeError("fit runs on the host: under jit or vmap, use br.mle or br.posterior")
+    request = make_request(model, asked, grouped=by is not None)
+    options, events = read._options("fit", reading), request.model == "power-law"
+    if isinstance(data, _DATA) and (reading or by is not None):
+        raise TypeError(
+            f"{next(iter(reading), 'by')} applies to a file or frame, not to a data set"
+        )
+    with jax.enable_x64():
+        if isinstance(data, _DATA):
+            data, account = _in_memory(request, data)
+        else:
+            data, account = (read.load_events if events else read.load_lifetimes)(data, options)
+        found = _begin(request, account)
+        (analyse_growth if events else analyse_life)(found, data)
+        check_estimates(found)
+        return SingleResult(found)
+
+
+def _begin(request: Request, account: Account) -> Findings:
+    if request.model.startswith("extended"):
+        return Findings(request, account, parameters=["reliability"])
+    return Findings(request, account, parameters=request.free, known=request.fixed)
+
+
+def _in_memory(request: Request, data: Any) -> tuple[Any, Account]:
+    """A data set in float64 on the host, and the account that a reader would have given."""
+    if isinstance(data, Lifetimes) == (request.model == "power-law"):
+        raise TypeError(f"{request.model} cannot be fitted to {type(data).__name__}")
+    data = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), data)
+    data.__check_init__()
+    account = Account(type(data).__name__, "memory", failures=int(data.failures))
+    if isinstance(data, Lifetimes):
+        return data, dataclasses.replace(
+            account,
+            layout="lifetimes",
+            units=int(data.units),
+            suspensions=int(data.units) - account.failures,
+            interval_failures=account.failures - int(data.counts[data._exact].sum()),
+            truncation="left" if data.entry is not None and data.entry.any() else None,
+        )
+    return data, dataclasses.replace(
+        account,
+        layout="grouped counts" if isinstance(data, GroupedEvents) else "failure times",
+        units=len(data.ends) if isinstance(data, Fleet) else 1,
+        truncation="failure" if isinstance(data, Events) and data.end is None else "time",
+        end=float(data.observed_until),
+    )

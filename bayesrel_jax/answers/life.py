@@ -1,0 +1,78 @@
+"""The answers for life data under one distribution."""
+
+from typing import Any
+
+from bayesrel_jax.answers import parametric, quantities
+from bayesrel_jax.answers.families import FAMILIES, SHAPES
+from bayesrel_jax.answers.findings import Findings
+from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
+from bayesrel_jax.inference.posterior import Posterior
+
+_RIVALS = ("weibull", "lognormal", "gamma", "exponential")
+# A credible bound within this factor of the end of a default prior's range owes much to that end.
+_NEAR_THE_END = 1.5
+
+
+def analyse_life(found: Findings, data: Lifetimes) -> None:
+    """Parameters, B-lives, the mean life and reliability, each with bounds."""
+    request = found.request
+    fit = parametric.maximum_likelihood(request, data)
+    asked = quantities.parameters(request.family, request.free)
+    asked += quantities.life_quantities(request)
+    table = [(one, quantities.blank_answers(one)) for one in asked]
+    found.answers = [answers[0] for _, answers in table]
+    quantities.add_likelihood(table, fit, request.level)
+    found.summary = parametric.scores(fit, found.account.units)
+    if found.account.causes:
+        found.notes.append("The failure modes are pooled. The model poly-weibull tells them apart.")
+    post = None if request.bayes is False else _add_posterior(found, data, table, fit)
+    if request.compare:
+        compare(found, data, fit)
+    add_plots(found, data, fit if post is None or int(post.status) else post)
+
+
+def _add_posterior(
+    found: Findings, data: Lifetimes, table: parametric.Table, fit: MaximumLikelihoodFit
+) -> Posterior | None:
+    request, held = found.request, {}
+    spare = [n for n in ("location", "scale") if n in request.free and n not in request.priors]
+    for name in spare[: max(len(request.free) - 2, 0)]:
+        if int(fit.status):
+            found.warnings.append(
+                "There are no Bayes estimates: a posterior can have two unknown parameters, and "
+                "the bounds could not be estimated. Give --known location=... --known scale=..."
+            )
+            for answer in found.answers:
+                answer.bayes_status = answer.credible_status = answer.mle_status
+            return None
+        held[name] = getattr(fit.model, name)
+        parametric.hold(found, name, held[name], "maximum likelihood")
+    post = parametric.bayesian(found, data, table, request.fixed | held, fit)
+    name, low, high, _ = SHAPES.get(request.family, ("", 0.0, 0.0, 0.0))
+    for shape in found.named(name) if name not in request.priors else ():
+        ends = shape.credible_lower, shape.credible_upper
+        if any(1 / _NEAR_THE_END < a / b < _NEAR_THE_END for a in ends for b in (low, high)):
+            found.warnings.append(
+                f"The data may not confine {name} to the range of its default prior, which then "
+                f"shapes the Bayes answers. State what you know with --prior {name}=..."
+            )
+    return post
+
+
+def compare(found: Findings, data: Lifetimes, fit: MaximumLikelihoodFit | None) -> None:
+    """Rank the usual distributions, and the model asked for if it has a `fit` to the same data."""
+    request = found.request
+    own = {} if fit is None else {request.model + (" (as given)" if request.known else ""): fit}
+    if "weibull-theta" in own:
+        own = {"weibull": own["weibull-theta"]}
+    rivals = {name: mle(FAMILIES[name], data) for name in _RIVALS if name not in own}
+    parametric.rank(found, own | rivals, found.account.units)
+
+
+def add_plots(found: Findings, data: Lifetimes, fit: Any) -> None:
+    """The fit over the empirical curves."""
+    paper = "lognormal" if found.request.model == "lognormal" else "weibull"
+    found.plot(f"Probability plot, on {paper} paper.", "probability", data, fit, paper=paper)
+    found.plot("Reliability.", "reliability", data, fit)
+    found.plot("The hazard.", "hazard", data, fit)

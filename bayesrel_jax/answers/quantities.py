@@ -1,0 +1,154 @@
+"""The quantities that are reported, and their estimates and bounds by each method."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import ndtri
+
+from bayesrel_jax.answers.findings import Answer
+from bayesrel_jax.answers.request import Request
+from bayesrel_jax.inference.mle import MaximumLikelihoodFit
+from bayesrel_jax.inference.posterior import Posterior
+from bayesrel_jax.inference.targets import Curve, Target, evaluate
+from bayesrel_jax.losses import AbsoluteError
+from bayesrel_jax.numerics.checks import parameter_fields
+from bayesrel_jax.numerics.status import Status
+
+Scale = Literal["linear", "log", "log-log"]
+
+
+class Asked(eqx.Module):
+    """A quantity to report. `scale` is where its maximum likelihood estimate is nearest normal."""
+
+    name: str = eqx.field(static=True)
+    target: Target
+    at: np.ndarray | None = None
+    scale: Scale = eqx.field(default="log", static=True)
+
+
+def parameters(family: type, names: Sequence[str]) -> list[Asked]:
+    """These parameters of `family`."""
+    positive = {n for n, f in parameter_fields(family).items() if f.metadata["domain"][0] == 0}
+    return [Asked(name, name, scale="log" if name in positive else "linear") for name in names]
+
+
+def curve(name: str, t: float) -> Asked:
+    """One of the model's curves at one time."""
+    scale: Scale = "log-log" if name == "reliability" else "log"
+    return Asked(name, Curve(name, t), np.asarray(t), scale)
+
+
+def life_quantities(request: Request) -> list[Asked]:
+    """B-lives, the mean life, and reliability and hazard at the times asked for."""
+    # Below a free or negative location a life can be negative, and has no logarithm.
+    signed = "location" in request.free or np.any(request.fixed.get("location", 0.0) < 0)
+    scale: Scale = "linear" if signed else "log"
+    lives = [
+        Asked("b_life", Curve("quantile", percent / 100), np.asarray(percent), scale)
+        for percent in request.b_life or [10.0]
+    ]
+    curves = [curve(name, t) for name in ("reliability", "hazard") for t in request.at]
+    return [*lives, Asked("mean_life", "mean", scale=scale), *curves]
+
+
+def _scaled(asked: Asked, model: Any) -> Array:
+    value, log = evaluate(asked.target, model)
+    if asked.scale == "linear":
+        return value
+    log = jnp.log(value) if log is None else log
+    return log if asked.scale == "log" else jnp.log(-log)
+
+
+@eqx.filter_jit
+def delta_method(fit: MaximumLikelihoodFit, asked: list[Asked]) -> list[tuple[Array, Array]]:
+    """Each quantity on its own scale, and its standard error there."""
+    fields = parameter_fields(fit.model)
+    values = {name: jnp.asarray(getattr(fit.model, name)) for name in fields}
+    free = [name for name in fields if name in fit.standard_errors]
+    sizes = np.cumsum([values[name].size for name in free])
+
+    def scaled(step: Array) -> list[Array]:
+        steps = zip(free, jnp.split(step, sizes[:-1]), strict=True)
+        moved = {name: values[name] + part.reshape(values[name].shape) for name, part in steps}
+        model = type(fit.model)(**(values | moved))
+        return [_scaled(one, model) for one in asked]
+
+    slopes, centres = jax.jacfwd(lambda x: (scaled(x),) * 2, has_aux=True)(jnp.zeros(sizes[-1]))
+    errors = [jnp.sqrt(jnp.sum(slope @ fit.covariance * slope, axis=-1)) for slope in slopes]
+    return list(zip(centres, errors, strict=True))
+
+
+def wald(scale: Scale, centre: Any, error: Any, level: float) -> tuple[Any, Any, Any, Any]:
+    """From `delta_method`: the estimate, its standard error and its two bounds, elementwise."""
+    reach = ndtri((1 + level) / 2) * error
+    with np.errstate(over="ignore", invalid="ignore"):
+        points = np.array([centre, centre - reach, centre + reach])
+        if scale == "linear":
+            return centre, error, points[1], points[2]
+        points = np.exp(points)
+        if scale == "log":
+            return points[0], points[0] * error, points[1], points[2]
+        value, upper, lower = np.exp(-points)
+        return value, value * points[0] * error, lower, upper
+
+
+def blank_answers(asked: Asked, causes: Sequence[str] = ()) -> list[Answer]:
+    """One answer for a scalar quantity, or one for each cause."""
+    at = None if asked.at is None else float(asked.at)
+    names: Sequence[str | None] = causes or [None]
+    return [Answer(asked.name, at, cause) for cause in names]
+
+
+def add_likelihood(
+    table: list[tuple[Asked, list[Answer]]], fit: MaximumLikelihoodFit, level: float
+) -> None:
+    """Fill in the maximum likelihood estimates, with Wald bounds."""
+    status = Status(int(fit.status))
+    if status:
+        for answer in (answer for _, answers in table for answer in answers):
+            answer.mle_status = status
+        return
+    scaled = jax.device_get(delta_method(fit, [asked for asked, _ in table]))
+    for (asked, answers), (centre, error) in zip(table, scaled, strict=True):
+        columns = map(np.ravel, wald(asked.scale, centre, error, level))
+        for answer, value, *spread in zip(answers, *columns, strict=True):
+            answer.mle_status = Status.OK if np.isfinite(value) else Status.NOT_FINITE
+            if np.isfinite(value):
+                answer.mle = float(value)
+            if np.isfinite(value) and np.isfinite(spread[0]):
+                answer.standard_error, answer.confidence_lower, answer.confidence_upper = spread
+                answer.confidence_method = "Wald"
+
+
+def add_posterior(asked: Asked, answers: list[Answer], post: Posterior, request: Request) -> None:
+    """Fill in the Bayes estimate, the posterior median and the credible interval."""
+    if int(post.status):
+        for answer in answers:
+            answer.bayes_status = answer.credible_status = Status(int(post.status))
+        return
+    quantiles = [post.quantile(asked.target, p) for p in request.probabilities]
+    add_quantiles(answers, quantiles)
+    median = isinstance(request.loss, AbsoluteError)
+    add_estimate(answers, quantiles[0] if median else post.estimate(asked.target, request.loss))
+
+
+def add_estimate(answers: list[Answer], estimate: Any) -> None:
+    """Fill in the Bayes estimate from an `Estimate`."""
+    columns = (np.ravel(np.asarray(x)) for x in (estimate.value, estimate.error, estimate.status))
+    for answer, value, error, status in zip(answers, *columns, strict=True):
+        answer.bayes, answer.bayes_error = float(value), float(error)
+        answer.bayes_status = Status(status)
+
+
+def add_quantiles(answers: list[Answer], quantiles: list[Any]) -> None:
+    """Fill in the median and the interval from three `Estimate`s."""
+    values = np.reshape([np.asarray(q.value) for q in quantiles], (3, -1)).T
+    statuses = np.reshape([np.asarray(q.status) for q in quantiles], (3, -1)).T
+    for answer, three, status in zip(answers, values.tolist(), statuses, strict=True):
+        answer.median, answer.credible_lower, answer.credible_upper = three
+        answer.credible_status = Status(status.max())

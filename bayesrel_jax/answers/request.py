@@ -1,0 +1,188 @@
+"""What was asked of `fit`, checked before any data are read."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesrel_jax.answers import expressions
+from bayesrel_jax.answers.families import FAMILIES, SHAPES, Flat, WeibullGuess, model_name
+from bayesrel_jax.files.options import flag
+from bayesrel_jax.losses import AbsoluteError, Loss, SquaredError
+from bayesrel_jax.numerics.checks import as_real, enforce, parameter_fields, within
+from bayesrel_jax.priors import PowerInverseGamma, Prior
+
+_PRIORS = {**expressions.PRIORS, "flat": Flat}
+_GROWTH_ONLY = ("target_mtbf", "horizon")
+_NOT_FOR_GROUPS = (*_GROWTH_ONLY, "compare", "sensitivity")
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments of `fit`. Of several priors or losses, the first gives the main answers."""
+
+    model: str
+    priors: dict[str, list[Any]]
+    known: dict[str, Any]
+    losses: list[Loss]
+    level: float
+    at: list[float]
+    b_life: list[float]
+    target_mtbf: float | None
+    horizon: float | None
+    causes: int | None
+    compare: bool
+    sensitivity: bool
+    bayes: bool | None
+
+    @property
+    def family(self) -> Any:
+        """The model's class."""
+        return FAMILIES[self.model]
+
+    @property
+    def loss(self) -> Loss:
+        """The loss of the main answers.
+
+        Where a life model's shape has its default prior, the far end of that prior's range can
+        decide the mean of a scale or a life. The default is then the median.
+        """
+        if self.losses:
+            return self.losses[0]
+        vague = self.family in SHAPES and SHAPES[self.family][0] not in self.known | self.priors
+        return AbsoluteError() if vague else SquaredError()
+
+    @property
+    def probabilities(self) -> tuple[float, float, float]:
+        """Those of the median and of the two ends of an interval."""
+        return 0.5, (1 - self.level) / 2, (1 + self.level) / 2
+
+    @property
+    def varied(self) -> bool:
+        """Whether a table of each prior and each loss is wanted."""
+        return self.sensitivity or any(len(x) > 1 for x in (self.losses, *self.priors.values()))
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The known parameters, with those that are known by default."""
+        return self.family._known(self.known, unknown=self.priors)
+
+    @property
+    def free(self) -> list[str]:
+        """The parameters to estimate, in the model's order."""
+        fixed = self.fixed
+        return [name for name in parameter_fields(self.family) if name not in fixed]
+
+
+def make_request(model: Any, given: Mapping[str, Any], grouped: bool) -> Request:
+    """Read and check the arguments of `fit`."""
+    name = model_name(model)
+    request = Request(
+        model=name,
+        priors={
+            key: [_prior(name, key, prior) for prior in _listed(value)]
+            for key, value in (given["priors"] or {}).items()
+        },
+        known=dict(given["known"] or {}),
+        losses=[_loss(loss) for loss in _listed(given["loss"])],
+        level=_number("level", given["level"], 1.0),
+        at=_numbers("at", given["at"]),
+        b_life=_numbers("b_life", given["b_life"], 100.0),
+        **{key: None if given[key] is None else _number(key, given[key]) for key in _GROWTH_ONLY},
+        **{key: given[key] for key in ("causes", "compare", "sensitivity", "bayes")},
+    )
+    _check_options(request, grouped)
+    _check_parameters(request)
+    return request
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _numbers(name: str, values: Any, high: float = np.inf) -> list[float]:
+    if values is None:
+        return []
+    checked = np.asarray(as_real(values, flag(name)))
+    for value in checked.ravel():
+        enforce([within(flag(name), value, 0.0, high)])
+    return list(dict.fromkeys(checked.ravel().tolist()))
+
+
+def _number(name: str, value: Any, high: float = np.inf) -> float:
+    if value is None or np.ndim(value):
+        raise ValueError(f"{flag(name)} must be a single number, got {value!r:.80}")
+    return _numbers(name, value, high)[0]
+
+
+def _loss(loss: Any) -> Loss:
+    loss = expressions.parse(loss, expressions.LOSSES, "loss") if isinstance(loss, str) else loss
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss must be text or an instance such as losses.Harris(), got {loss!r}")
+    return loss
+
+
+def _prior(model: str, name: str, prior: Any) -> Any:
+    if model.startswith("extended"):
+        if name != "hazard" or not isinstance(prior, str):
+            raise ValueError(f"{model} takes one prior: hazard=weibull(shape, scale, strength)")
+        return expressions.parse(prior, {"weibull": WeibullGuess}, "prior on the hazard")
+    prior = expressions.parse(prior, _PRIORS, "prior") if isinstance(prior, str) else prior
+    if not isinstance(prior, Prior):
+        raise TypeError(f"the prior on {name} must be text or a Prior, got {prior!r:.80}")
+    if isinstance(prior, PowerInverseGamma) != ((model, name) == ("poly-weibull", "theta")):
+        raise ValueError(
+            "the theta of poly-weibull, and no other parameter, takes the prior "
+            "power-inverse-gamma(a=[...], b=[...]) or power-inverse-gamma(mean=[...], sd=[...])"
+        )
+    return prior
+
+
+def _check_options(request: Request, grouped: bool) -> None:
+    """Refuse what would otherwise be ignored."""
+
+    def refuse(names: tuple[str, ...], where: str) -> None:
+        for name in names:
+            if getattr(request, name):
+                raise ValueError(f"--{name.replace('_', '-')} does not apply {where}")
+
+    model, extended = request.model, request.model.startswith("extended")
+    refuse(("b_life",) if model == "power-law" else _GROWTH_ONLY, f"to {model}")
+    refuse(("b_life", "known") if extended else (), f"to {model}")
+    if request.causes is not None:
+        if not isinstance(request.causes, int) or request.causes < 2:
+            raise ValueError(f"{flag('causes')} is {request.causes!r}, but it must be 2 or more")
+        refuse(() if model == "poly-weibull" else ("causes",), f"to {model}")
+    if grouped:
+        refuse(_NOT_FOR_GROUPS, "with --by")
+        if request.varied:
+            raise ValueError("--by takes one loss, and one prior for each parameter")
+    if request.bayes is False and (request.priors or request.losses or request.sensitivity):
+        raise ValueError("--no-bayes leaves no use for a prior, a loss or --sensitivity")
+    refuse(("horizon",) if request.bayes is False else (), "with --no-bayes")
+
+
+def _check_parameters(request: Request) -> None:
+    if not all(request.priors.values()):
+        raise ValueError("a parameter's list of priors is empty")
+    if request.model.startswith("extended"):
+        return
+    for name in request.priors.keys() & request.known.keys():
+        raise ValueError(f"{name} has both a prior and a known value: give one")
+    if not request.free:
+        raise ValueError(f"every parameter of {request.model} is known, so nothing is left to fit")
+    if request.model == "poly-weibull":
+        if "theta" in request.known:
+            raise ValueError("the theta of poly-weibull cannot be known: give it a prior")
+        return
+    # Johnson's bounds can be held at their maximum likelihood estimates.
+    holdable = (
+        {"location", "scale"} - request.priors.keys() if request.model == "johnson-sb" else ()
+    )
+    unknown = [name for name in request.free if name not in holdable]
+    if len(unknown) > 2:
+        raise ValueError(
+            f"a posterior can have two unknown parameters, but this one has {', '.join(unknown)}: "
+            "give the others values with --known"
+        )

@@ -1,0 +1,204 @@
+"""`bayesrel fit`: from a file to its answers."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bayesrel_jax.cli.runtime import computing, print_json
+
+_MODEL, _ASK, _OUT = "Model", "Questions", "Output"
+_COLUMNS, _READ = "Columns, by name or by position from 1", "Reading the file"
+
+
+def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+def _column(text: str) -> Any:
+    return _option(_COLUMNS, "COLUMN", text)
+
+
+# fmt: off
+def fit(
+    file: Annotated[str, typer.Argument(
+        metavar="FILE", help="CSV, TSV, a bare column or xlsx; - for standard input.")],
+    model: Annotated[str, _option(
+        _MODEL, "NAME",
+        "For repairable systems: power-law. For lifetimes: weibull, weibull-theta, gamma, "
+        "lognormal, exponential, johnson-sb, poly-weibull (competing risks), extended-gamma or "
+        "extended-simple (nonparametric).", "--model")],
+    prior: Annotated[list[str] | None, _option(
+        _MODEL, "NAME=PRIOR",
+        "A parameter's prior, as in 'beta=gamma(shape=4, scale=0.2)'. One of jeffreys, flat, "
+        "general-uniform, exponential, gamma, inverse-gamma, nakagami, lognormal, normal, burr, "
+        "kernel-density, power-inverse-gamma. Repeat it for a parameter to compare priors.")] = None,
+    known: Annotated[list[str] | None, _option(
+        _MODEL, "NAME=VALUE",
+        "Hold a parameter fixed, as in theta=1.7441; for several causes, beta=0.5,2.")] = None,
+    loss: Annotated[list[str] | None, _option(
+        _MODEL, "LOSS",
+        "squared-error (the mean), absolute-error (the median), logarithmic, harris, "
+        "'higgins-tsokos(f1=1, f2=1)', 'linex(a=1)' or 'general-entropy(q=1)'. "
+        "Repeat it to compare losses. Default: the mean; but the median where a life model's "
+        "shape has its default prior.", "--loss")] = None,
+    causes: Annotated[int | None, _option(
+        _MODEL, "N", "How many causes a poly-weibull has, if nothing else says. Default: 2.")] = None,
+    bayes: Annotated[bool | None, _option(
+        _MODEL, None,
+        "Compute the posterior, or leave it out. With --by, it is computed by default only if it "
+        "has a closed form, or a prior or loss is given.", "--bayes/--no-bayes")] = None,
+    level: Annotated[float, _option(
+        _ASK, "P", "The level of all bounds and intervals, which are two-sided.")] = 0.95,
+    at: Annotated[list[str] | None, _option(
+        _ASK, "T,...", "Ages at which to give reliability and hazard; for power-law, MTBF.")] = None,
+    b_life: Annotated[list[str] | None, _option(
+        _ASK, "PERCENT,...", "Give the ages by which these percentages fail. Default: 10.")] = None,
+    target_mtbf: Annotated[float | None, _option(
+        _ASK, "MTBF", "power-law: the further test time needed to reach this MTBF.")] = None,
+    horizon: Annotated[float | None, _option(
+        _ASK, "T", "power-law: the number of failures in this much further time.")] = None,
+    compare: Annotated[bool, _option(
+        _ASK, None, "Rank the usual models by AIC.", "--compare")] = False,
+    sensitivity: Annotated[bool, _option(
+        _ASK, None, "Tabulate the estimates under each usual loss, with your priors and the "
+        "default ones.", "--sensitivity")] = False,
+    by: Annotated[str | None, _option(
+        _ASK, "COLUMN", "Fit each group of rows apart. A bad group spoils no other.")] = None,
+    as_json: Annotated[bool, _option(_OUT, None, "Print JSON alone.", "--json")] = False,
+    csv: Annotated[Path | None, _option(
+        _OUT, "FILE", "Write the estimates as CSV; - prints them alone.")] = None,
+    report: Annotated[Path | None, _option(
+        _OUT, "FILE.html", "Write one self-contained page, with plots.")] = None,
+    end: Annotated[str | None, _option(
+        _READ, "T", "The age or date at which observation stopped. Without it, a system's test "
+        "ends at its last failure.")] = None,
+    gaps: Annotated[bool, _option(
+        _READ, None, "The times are gaps between failures.", "--gaps")] = False,
+    sort: Annotated[bool, _option(
+        _READ, None, "The times are ages, but out of order.", "--sort")] = False,
+    failure_value: Annotated[str | None, _option(
+        _READ, "VALUE,...", "The statuses that mean failure. 0 and 1 are never guessed.")] = None,
+    suspension_value: Annotated[str | None, _option(
+        _READ, "VALUE,...", "The statuses that mean suspension, or the end of a test.")] = None,
+    start_date: Annotated[str | None, _option(
+        _READ, "DATE", "The date of age 0. Dates become days since then.")] = None,
+    date_order: Annotated[str | None, _option(_READ, "ORDER", "dmy, mdy or ymd.")] = None,
+    decimal: Annotated[str | None, _option(_READ, "MARK", "point or comma.")] = None,
+    delimiter: Annotated[str | None, _option(_READ, "MARK", ", ; : | tab or space.")] = None,
+    encoding: Annotated[str | None, _option(_READ, "NAME", "Such as cp1252.")] = None,
+    sheet: Annotated[str | None, _option(_READ, "NAME", "A worksheet, or its position.")] = None,
+    skip_rows: Annotated[int, _option(_READ, "N", "Rows at the top to leave out.")] = 0,
+    time_column: Annotated[str | None, _column("Ages, or dates.")] = None,
+    status_column: Annotated[str | None, _column("Whether the row is a failure.")] = None,
+    count_column: Annotated[str | None, _column("How many units the row stands for.")] = None,
+    system_column: Annotated[str | None, _column("Which system the row belongs to.")] = None,
+    cause_column: Annotated[str | None, _column("The failure mode.")] = None,
+    lower_column: Annotated[str | None, _column("The start of an interval.")] = None,
+    upper_column: Annotated[str | None, _column("The end of an interval or a test.")] = None,
+    entry_column: Annotated[str | None, _column("The age at entry (left truncation).")] = None,
+    start_date_column: Annotated[str | None, _column("The row's date of age 0.")] = None,
+    ignore: Annotated[str | None, _option(_COLUMNS, "COLUMN,...", "Leave these unread.")] = None,
+) -> None:
+    """Fit a model to a file of failure times, by maximum likelihood and by Bayes.
+
+    The usual columns are recognised, and the default priors need no knowledge. The output opens with how the file was read: check it. An estimate that does not exist is shown as such.
+
+    \b
+    bayesrel fit growth.csv --model power-law --end 500 --target-mtbf 80
+    bayesrel fit lives.xlsx --model weibull --at 1000 --compare --report lives.html
+    bayesrel fit lives.csv --model weibull --prior 'shape=gamma(9, 0.25)' --sensitivity
+    bayesrel fit fleet.csv --model weibull --by site --csv sites.csv
+    """  # noqa: E501
+    # fmt: on
+    given = dict(locals())
+    with computing():
+        from bayesrel_jax.answers.fit import fit as analyse
+        from bayesrel_jax.files.options import Options
+
+        piped = str(csv) == "-"
+        if piped and as_json:
+            raise ValueError("--json and --csv - both need standard output: give --csv a file")
+        _check_outputs(file, None if piped else csv, report)
+        priors: dict[str, list[str]] = {}
+        for name, text in _pairs("--prior", prior, "beta=jeffreys"):
+            priors.setdefault(name, []).append(text)
+        same = ("level", "target_mtbf", "horizon", "causes", "compare", "sensitivity", "bayes", "by")
+        result = analyse(
+            file,
+            model,
+            priors=priors,
+            known=_known(known),
+            loss=loss,
+            at=_numbers("--at", at),
+            b_life=_numbers("--b-life", b_life),
+            **{name: given[name] for name in (*same, *Options.__dataclass_fields__)},
+        )
+        try:
+            if csv is not None and not piped:
+                result.to_csv(csv)
+            if report is not None:
+                result.to_html(report)
+        finally:  # a full disk must not cost the answers
+            if as_json:
+                print_json(result.to_dict())
+            elif piped:
+                result.to_csv(sys.stdout)
+            else:
+                result._show()
+        for warning in result.warnings if as_json or piped else ():
+            from bayesrel_jax.report.document import printable
+
+            typer.echo(f"Warning: {printable(warning)}", err=True)
+
+
+def _pairs(flag: str, given: list[str] | None, example: str) -> list[tuple[str, str]]:
+    pairs = []
+    for text in given or ():
+        name, _, value = map(str.strip, text.partition("="))
+        if not (name.isidentifier() and value):
+            raise ValueError(f"{flag} takes a parameter's name first, as in {example}; got {text!r}")
+        pairs.append((name.lower(), value))
+    return pairs
+
+
+def _known(given: list[str] | None) -> dict[str, Any]:
+    known: dict[str, Any] = {}
+    for name, text in _pairs("--known", given, "theta=1.7441"):
+        if name in known:
+            raise ValueError(f"--known gives {name} twice")
+        values = _numbers(f"--known {name}", [text.strip("[]")])
+        known[name] = values if len(values) > 1 else values[0]
+    return known
+
+
+def _numbers(flag: str, given: list[str] | None) -> list[float]:
+    try:
+        return [float(part) for text in given or () for part in text.split(",")]
+    except ValueError:
+        shown = ",".join(given or ())
+        raise ValueError(f"{flag} takes numbers, with commas between them; got {shown!r}") from None
+
+
+def _check_outputs(file: str, *outputs: Path | None) -> None:
+    """Fail before the work rather than after it, and never write over the input."""
+    taken = [_identity(file)]
+    for path in filter(None, outputs):
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise ValueError(f"cannot write {path}: permission denied")
+        if _identity(path) in taken:
+            raise ValueError(f"cannot write {path}: it is the input file, or the other output")
+        taken.append(_identity(path))
+
+
+def _identity(path: str | Path) -> object:
+    """What all names and links of one file share. Standard input may be a file too."""
+    try:
+        status = os.fstat(sys.stdin.fileno()) if path == "-" else Path(path).stat()
+    except (OSError, ValueError, AttributeError):
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
