@@ -24,8 +24,8 @@ class Study:
     """One scenario of a Monte Carlo study. All estimators see the same data sets.
 
     Args:
-        truth: A model with numbers, or any pytree of your own. With priors, or as a function
-            `key -> truth`, each replicate draws its own.
+        truth: A model with numbers, or any pytree of your own. Of a model with priors, a
+            random process or a function `key -> truth`, each replicate draws its own.
         design: A `Design`, or a function `(key, truth) -> data`.
         targets: What to estimate: parameter names, `Curve`s, `CurveOver`s, or functions of the
             truth. A dictionary gives them names.

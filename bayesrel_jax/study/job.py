@@ -18,7 +18,7 @@ from bayesrel_jax.study.devices import find_devices, precision
 from bayesrel_jax.study.engine import Engine
 from bayesrel_jax.study.fingerprint import digest
 from bayesrel_jax.study.integrals import resolve
-from bayesrel_jax.study.kernel import Kernel, Outcome, is_drawn
+from bayesrel_jax.study.kernel import Kernel, Outcome, sampler
 from bayesrel_jax.study.once import Once
 from bayesrel_jax.study.structure import Structure
 from bayesrel_jax.study.tally import Kept, Layout, Tally, TargetLayout, summarise
@@ -146,4 +146,4 @@ class Job:
             intervals = [cells[t].interval is not None for cells in one.cells]
             targets.append(TargetLayout(name, list(shape), at, integral, intervals))
         names, losses = list(study.estimators), list(study.losses)
-        return Layout(names, targets, losses, study.level, is_drawn(study.truth))
+        return Layout(names, targets, losses, study.level, sampler(study.truth) is not None)

@@ -16,7 +16,7 @@ from bayesrel_jax.designs.base import Design
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit
 from bayesrel_jax.inference.posterior import Interval, Posterior
 from bayesrel_jax.inference.targets import Target, evaluate
-from bayesrel_jax.models.base import BayesianModel
+from bayesrel_jax.models.base import Model
 from bayesrel_jax.numerics.checks import Checked, as_real
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.study.definition import Study
@@ -103,15 +103,16 @@ class Kernel(eqx.Module):
     def simulate(self, words: UInt32[Array, "2"]) -> tuple[Any, Any]:
         """A replicate's truth and data."""
         key = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
-        truth = self.truth
-        if is_drawn(truth):
-            draw = truth.sample if isinstance(truth, BayesianModel) else truth
-            truth = draw(key(words ^ _TRUTH_BITS))
+        draw = sampler(self.truth)
+        truth = self.truth if draw is None else draw(key(words ^ _TRUTH_BITS))
         simulate = self.design.simulate if isinstance(self.design, Design) else self.design
         return truth, simulate(key(words), truth)
 
     def __call__(self, words: UInt32[Array, "2"]) -> Outcome:
-        truth, data = self.simulate(words)
+        return self.estimate(*self.simulate(words))
+
+    def estimate(self, truth: Any, data: Any) -> Outcome:
+        """What every estimator makes of one data set."""
         truths = tuple(_value(target, truth) for target in self.targets)
         valid = unless(
             truth.valid if isinstance(truth, Checked) else True, Status.INVALID_PARAMETER
@@ -184,10 +185,14 @@ class Kernel(eqx.Module):
         return Estimate.of(_value(target, returned), status=unless(valid, Status.UNDEFINED))
 
 
-def is_drawn(truth: Any) -> bool:
-    """Whether each replicate draws its own truth."""
-    functions = (functools.partial, jax.stages.Wrapped)
-    return isinstance(truth, (BayesianModel, *functions)) or inspect.isroutine(truth)
+def sampler(truth: Any) -> Callable[[Any], Any] | None:
+    """The function `key -> truth` by which each replicate draws its own; None for a fixed truth."""
+    if isinstance(truth, Checked) and not isinstance(truth, Model):
+        return getattr(truth, "sample", None)  # a model with priors, or a random process
+    wrapped = isinstance(truth, functools.partial | jax.stages.Wrapped) or hasattr(
+        truth, "__func__"
+    )
+    return truth if wrapped or inspect.isroutine(truth) else None
 
 
 def _value(target: Target, model: Any) -> Array:
