@@ -73,7 +73,7 @@ def _curve(process: Any, quick: bool) -> Workload:
 
 def _study(process: Any, quick: bool) -> Workload:
     n, replicates, chunk = 40, 4096 if quick else 2_000_000, 4096
-    times = np.array([0.25, 0.5, 1.0, 2.0])
+    times = np.array([2.0, 1.0, 0.5, 0.25])  # falling, so that no IMSE is asked for
     truth = np.exp(-times)
     study = br.Study(
         truth=br.Exponential(1.0),

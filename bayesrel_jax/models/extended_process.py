@@ -256,7 +256,9 @@ def _check_functions(functions: Parametrisation) -> None:
             if mean[0] == 0 < variance[0]:
                 need = "a hazard whose mean is 0 cannot vary"
                 raise ValueError(f"ExtendedProcess: variance(0) is {variance[0]}, but {need}")
-            level = (mean[2] == 0) & ((mean[1] > 0) | ~mean[1].any())
+            # A slope that fades away, as that of 1 - exp(-t) does, has only underflowed.
+            climbed = np.append(False, (mean[2] * _PROBES > 1e-6 * mean[1])[:-1])
+            level = (mean[2] == 0) & (climbed | ~mean[2].any())
             rising = variance[2] * _PROBES > 1e-6 * variance[1]
             refuse(level & rising, "variance rises at t = {t:.3g}, where the mean does not")
 

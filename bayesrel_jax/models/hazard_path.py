@@ -31,6 +31,11 @@ class HazardPath(Distribution):
     def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
         return self.log_hazard(t) + self.log_survival(t)
 
+    def mean(self) -> Float[Array, ""]:
+        levels, widths, reached = self.levels[:-1], jnp.diff(self.times), jnp.exp(-self._totals())
+        spent = jnp.where(levels * widths > 0, -jnp.expm1(-levels * widths) / levels, widths)
+        return jnp.sum(reached * jnp.append(spent, 1 / self.levels[-1]))
+
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         return self._age_at(-jnp.log1p(-jnp.asarray(p, float)))
 

@@ -46,6 +46,7 @@ def test_a_path_is_a_distribution():
         path
     )
     np.testing.assert_allclose(found, [-totals, t, [0.5, 2.0]])
+    assert jax.jit(HazardPath.mean)(path) == pytest.approx(3 - 1.5 / math.e)
 
 
 @pytest.mark.parametrize(
@@ -54,12 +55,17 @@ def test_a_path_is_a_distribution():
         (lambda t: t * jnp.exp(-t), lambda t: t, "mean decreases at t = 1.15"),
         (lambda t: t, lambda t: -t, "variance decreases"),
         (lambda t: t, lambda t: 1 + t, r"variance\(0\) is 1.0"),
+        (lambda t: jnp.minimum(t, 2.0), lambda t: t, "variance rises at t = 2.05"),
         (1.0, lambda t: t, "variance rises at .* where the mean does not"),
     ],
 )
 def test_moments_that_no_process_has(mean, variance, message):
     with pytest.raises(ValueError, match=message):
         br.ExtendedProcess.from_moments(mean, variance)
+
+
+def test_a_mean_whose_slope_underflows_is_accepted():
+    assert br.ExtendedProcess.from_moments(lambda t: 1 - jnp.exp(-t), lambda t: t).valid
 
 
 def test_other_bad_input():
