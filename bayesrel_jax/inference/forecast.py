@@ -36,7 +36,7 @@ class _Count(Checked):
 
     def _conditions(self) -> Iterator[Condition]:
         yield _not_negative("age", self.age)
-        yield within("duration", self.duration, 0.0)
+        yield _not_negative("duration", self.duration)
         if self.at_most is not None:
             whole = (self.at_most >= 0) & (self.at_most % 1 == 0)
             yield Condition("at_most", self.at_most, whole, "it must be a whole number, 0 or more")
@@ -49,6 +49,8 @@ class _Count(Checked):
         width = jnp.where(age > 0, jnp.log1p(duration / jnp.where(age > 0, age, 1.0)), jnp.inf)
         log_means = model.log_expected_failures(age + duration) + log_share(model.beta, width)
         log_mean = jax.nn.logsumexp(log_means, axis=-1)
+        if is_traced(self):
+            log_mean = jnp.where(self.valid, log_mean, jnp.nan)
         if self.at_most is None:
             return jnp.exp(log_mean)
         if self.none:

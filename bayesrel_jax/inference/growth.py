@@ -149,7 +149,7 @@ def _analyse(data: Events | Fleet | GroupedEvents, level: float) -> GrowthAnalys
             )
         else:
             cumulative = math.exp(fit.model.log_cumulative_mtbf(end))
-            limits = growth_bounds.likelihood_ratio(statistics, beta, tail)  # type: ignore[assignment]
+            limits = growth_bounds.likelihood_ratio(statistics, beta, tail)
         bounds = [
             Bounds(estimate, float(pair[0]), float(pair[1]), method)
             for estimate, pair in zip((beta, cumulative / beta, cumulative), limits, strict=True)

@@ -64,8 +64,8 @@ def _product_tail(n: int, w: float, gamma_tail: Callable[..., Any]) -> float:
     # y is the log of the second factor over its mean. Its density is smooth and dies away at both
     # ends, so the trapezoid rule converges geometrically.
     cut = 1e-30
-    ends = np.array([special.gammaincinv(shape, cut), special.gammainccinv(shape, cut)])
-    y = np.linspace(*np.log(ends / shape), 400)
+    low, high = special.gammaincinv(shape, cut), special.gammainccinv(shape, cut)
+    y = np.linspace(math.log(low / shape), math.log(high / shape), 400)
     density = np.exp(shape * (y - np.expm1(y)))
     tails = gamma_tail(n, w / shape * np.exp(-y))
     return float(np.trapezoid(density * tails) / np.trapezoid(density))

@@ -50,11 +50,12 @@ def _fit(data: PowerLawStatistics, known: dict[str, Array]) -> MaximumLikelihood
 
     if "theta" in known:
         theta = known["theta"]
-        model, slope, scatter = PowerLawInLogs(beta, jnp.log(theta)), jnp.zeros_like(n), 0.0
+        model = PowerLawInLogs(beta, jnp.log(theta))
+        slope = scatter = jnp.zeros_like(n)
     else:
         # The log of the fitted total count has variance 1/n, and is orthogonal to β.
-        model, slope = jax.jvp(lambda b: adjusted(b, data), (beta,), (beta,))
-        theta, slope, scatter = model.theta, slope.log_theta, 1 / (n * beta**2)
+        model, tangent = jax.jvp(lambda b: adjusted(b, data), (beta,), (beta,))
+        theta, slope, scatter = model.theta, tangent.log_theta, 1 / (n * beta**2)
     log_covariance = jnp.array(
         [[variance, slope * variance], [slope * variance, slope**2 * variance + scatter]]
     )
@@ -163,5 +164,5 @@ def _climb(objective: Callable[[Array], Array], start: Array) -> Array:
         return to, low, high, jnp.abs(to - at), steps + 1
 
     far = jnp.full_like(start, jnp.inf)
-    state = (start, -far, far, far, jnp.zeros((), int))
+    state: tuple[Array, ...] = (start, -far, far, far, jnp.zeros((), int))
     return jax.lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < _MAX_STEPS), advance, state)[0]

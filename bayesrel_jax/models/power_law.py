@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,7 +20,13 @@ class AbstractPowerLaw(Model):
     """The curves and the likelihood, in terms of β and ln θ. Times are one system's age."""
 
     beta: eqx.AbstractVar[Float[Array, ""]]
-    log_theta: eqx.AbstractVar[Float[Array, ""]]
+    if TYPE_CHECKING:  # A type checker would take an abstract variable for an argument of __init__.
+
+        @property
+        def log_theta(self) -> Float[Array, ""]: ...
+
+    else:
+        log_theta: eqx.AbstractVar[Float[Array, ""]]
 
     _data_types: ClassVar[tuple[type, ...]] = (Events, Fleet, GroupedEvents, PowerLawStatistics)
 
@@ -137,7 +143,7 @@ class PowerLaw(AbstractPowerLaw):
     theta: Float[Array, ""] = parameter(0.0)
 
     @property
-    def log_theta(self) -> Float[Array, ""]:  # type: ignore[override]
+    def log_theta(self) -> Float[Array, ""]:
         """ln θ."""
         return jnp.log(self.theta)
 
@@ -161,7 +167,7 @@ def adjusted(beta: ArrayLike, data: Any) -> PowerLawInLogs:
     """
     statistics = PowerLaw._summarise(data, {})
     x = jnp.log(statistics.failures) - statistics.log_profile(beta)[1]
-    return PowerLawInLogs(beta, statistics.log_end - x / beta)
+    return PowerLawInLogs(as_real(beta), statistics.log_end - x / beta)
 
 
 def _age(name: str, t: Any) -> Float[Array, "..."]:

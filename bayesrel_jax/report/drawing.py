@@ -59,7 +59,8 @@ def log_scale(ax: Axes, which: str) -> None:
     axis = getattr(ax, f"{which}axis")
     low, high = axis.get_view_interval()
     # Under three decades, powers of ten alone would leave too few labels.
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    steps = (1, 1.5, 2, 3, 4, 5, 7) if high < 10 * low else (1, 2, 5) if high < 1e3 * low else (1,)
+    axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
@@ -120,7 +121,7 @@ def draw_fit(
     enforce([within("level", as_real(level, "level"), 0.0, 1.0)])
     if fit is None:
         return
-    curve, band = Curve(name, t), []
+    curve, band = Curve(name, as_real(t)), []
     if isinstance(fit, Model):
         kind, centre = "Model", _evaluate(curve, fit)
     elif isinstance(fit, MaximumLikelihoodFit):

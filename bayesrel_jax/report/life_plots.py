@@ -1,6 +1,7 @@
 """Plots of life data."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,7 +14,7 @@ from bayesrel_jax.report import drawing
 from bayesrel_jax.report.drawing import POINTS, Fit, with_unit
 
 # The scale on which a family's distribution function is a line in ln t, and its inverse.
-_PAPERS = {
+_PAPERS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "weibull": (lambda p: np.log(-np.log1p(-p)), lambda z: -np.expm1(-np.exp(z))),
     "lognormal": (special.ndtri, special.ndtr),
 }
@@ -99,7 +100,8 @@ def _probability_scale(ax: Axes, paper: str) -> None:
     shown = forward(
         shown[np.isfinite(shown)] if np.isfinite(shown).any() else np.array([0.01, 0.9])
     )
-    low, high = shown.min() - 1, shown.max() + 0.7
+    margin = 0.2 + 0.12 * np.ptp(shown)
+    low, high = shown.min() - margin, shown.max() + margin
     ax.set_ylim(*np.clip(inverse(np.array([low, high])), _EDGE, 1 - _EDGE))
     ticks: list[float] = []
     for tick in _TICKS:  # Earlier ones go first, and each needs room for its label.

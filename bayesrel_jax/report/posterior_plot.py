@@ -49,7 +49,7 @@ def prior_posterior(
     if logarithmic:
         x = low * (high / low) ** np.linspace(-_MARGIN / 2, 1 + _MARGIN / 2, _POINTS)
     else:
-        first, last = map(float, prior.support)
+        first, last = np.array(prior.support, float)
         margin = _MARGIN * (high - low)
         ends = max(low - margin, first - margin / 5), min(high + margin, last + margin / 5)
         x = np.linspace(*ends, _POINTS)

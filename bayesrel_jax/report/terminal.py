@@ -104,13 +104,13 @@ class _Layout:
     def widths(self, rows: list[list[str]], right: Sequence[bool]) -> list[int]:
         """Each column's natural width, with the widest text wrapped if the terminal needs it."""
         columns = list(zip(*rows, strict=True))
-        widths = [max(map(cell_len, column)) for column in columns]
+        widths = [max(map(_length, column)) for column in columns]
         if self.width is None:
             return widths
         for i in sorted(range(len(widths)), key=lambda i: -widths[i]):
             excess = _span(widths) - self.width
             if excess > 0 and not right[i] and widths[i] > _NARROW:
-                longest = max(cell_len(word) for cell in columns[i] for word in cell.split(" "))
+                longest = max(_length(word) for cell in columns[i] for word in cell.split(" "))
                 widths[i] = max(widths[i] - excess, _NARROW, longest)
         return widths
 
@@ -149,19 +149,27 @@ def _span(widths: Sequence[int]) -> int:
 
 def _row(cells: Sequence[str], widths: Sequence[int], right: Sequence[bool]) -> Iterator[str]:
     for line in zip_longest(*map(_wrap, cells, widths), fillvalue=""):
-        padding = (" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True))
-        parts = zip(line, padding, right, strict=True)
-        yield _GAP.join(pad + cell if side else cell + pad for cell, pad, side in parts)
+        yield _GAP.join(map(_pad, line, widths, right))
+
+
+def _pad(text: str, width: int, right: bool) -> str:
+    padding = " " * (width - _length(text))
+    return padding + text if right else text + padding
+
+
+def _length(text: str) -> int:
+    """The columns that `text` takes up."""
+    return len(text) if text.isascii() else cell_len(text)
 
 
 def _wrap(text: str, width: int) -> list[str]:
     """Break at spaces alone, so that a number stays whole."""
-    if cell_len(text) <= width:
+    if _length(text) <= width:
         return [text]
     first, *words = text.split(" ")
     lines = [first]
     for word in words:
-        if cell_len(lines[-1]) + 1 + cell_len(word) <= width:
+        if _length(lines[-1]) + 1 + _length(word) <= width:
             lines[-1] += f" {word}"
         else:
             lines.append(word)
