@@ -46,10 +46,12 @@ def _element(chart: Chart, target: Target, index: Any) -> _Element:
     return _Element(chart, target, index)
 
 
+@eqx.filter_jit  # only its shapes are used; this saves tracing it each time
 def _any_model(chart: Chart) -> Model:
     return chart.model_at(*jnp.zeros(chart.dimension))
 
 
+@eqx.filter_jit
 def _any_value(chart: Chart, target: Target) -> Array:
     return evaluate(target, _any_model(chart)).value
 
@@ -178,13 +180,15 @@ def quadrature_posterior(model: BayesianModel, data: Any, **options: Any) -> Pos
             "priors: give the others numbers"
         )
     # Many breakpoints are far cheaper on the outer coordinate, where they are needed only once.
-    names = tuple(sorted(unknown, key=lambda n: _breakpoint_count(model.priors[n]) < 4))
+    swap = len(unknown) == 2 and _breakpoint_count(model.priors[unknown[1]]) > 3
+    names = unknown[::-1] if swap else unknown
     summary = model.family._summarise(data, model.known)
     checked = summary if hasattr(summary, "valid") else data
     bounding = data if model.family._bounds.__func__ is not Model._bounds.__func__ else None  # type: ignore[attr-defined]
     return on_chart(ParameterChart(model, summary, bounding, names), model, checked)
 
 
+@eqx.filter_jit
 def _breakpoints(prior: Any) -> Array:
     return jnp.asarray(prior.breakpoints)
 

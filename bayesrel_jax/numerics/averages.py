@@ -27,7 +27,6 @@ class _Scaled(NamedTuple):
 
     value: Array
     saturated: Array
-    outside: Array
     log: Array | None = None  # exact even where the value is saturated
 
 
@@ -35,17 +34,16 @@ def _on_scale(g: Quantity, scale: Scale) -> _Scaled:
     info = float_info()
     limit, log = float(info.max) / 4, g.log
     if scale == "value":
-        value, outside = g.value, jnp.zeros_like(g.value, bool)
+        value = g.value
     elif scale == "log":
-        value, outside = (jnp.log(g.value) if log is None else log), g.value < 0
+        value = jnp.log(g.value) if log is None else log
         limit, log = (-math.log(info.tiny) if log is None else limit), None
     else:
-        outside = (g.value < 0) | (g.value > 1 + 4 * info.eps)
         complement = 1 - g.value if log is None else -jnp.expm1(log)
         value = g.value / jnp.where(complement <= 0, 0.0, complement)
         limit, log = (1 / float(info.eps) if log is None else limit), None
     saturated = jnp.isinf(value)
-    return _Scaled(jnp.where(saturated, jnp.sign(value) * limit, value), saturated, outside, log)
+    return _Scaled(jnp.where(saturated, jnp.sign(value) * limit, value), saturated, log)
 
 
 def _averaged(asked: Average, g: Quantity) -> _Scaled:
@@ -54,7 +52,7 @@ def _averaged(asked: Average, g: Quantity) -> _Scaled:
     if isinstance(asked, Mean) and asked.function is not None:
         mapped = jax.vmap(asked.function)(x.value.ravel()).reshape(x.value.shape)
         y = _on_scale(Quantity(mapped, None), "value")
-        return _Scaled(y.value, x.saturated | y.saturated, x.outside)
+        return _Scaled(y.value, x.saturated | y.saturated)
     return x
 
 
@@ -83,9 +81,12 @@ def integrands(asked: Average, g: Quantity, centre: Array) -> tuple[list[Terms],
     return [Terms(log, sign), Terms(2 * log, jnp.abs(sign))], saturated
 
 
-def leaves_domain(asked: Average, g: Quantity) -> Array:
-    """Where the quantity has no value on the scale that was asked for."""
-    return _averaged(asked, g).outside
+def within_domain(asked: Average, g: Quantity, possible: Array) -> Array | bool:
+    """Whether the quantity has a value, on the scale asked for, wherever it is `possible`."""
+    if isinstance(asked, Variance) or asked.scale == "value":
+        return True
+    least, greatest = g.extremes(possible)
+    return (least >= 0) & (asked.scale == "log" or greatest <= 1 + 4 * float_info().eps)
 
 
 @eqx.filter_jit

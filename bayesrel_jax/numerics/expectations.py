@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayesrel_jax.numerics.checks import Checked, parameter
@@ -17,6 +18,12 @@ class Quantity(NamedTuple):
 
     value: Float[Array, "..."]
     log: Float[Array, "..."] | None
+
+    def extremes(self, among: Array | bool) -> tuple[Array, Array]:
+        """The least and greatest of the values `among` those given, NaN apart."""
+        counted = among & ~jnp.isnan(self.value)
+        least = jnp.min(jnp.where(counted, self.value, jnp.inf))
+        return least, jnp.max(jnp.where(counted, self.value, -jnp.inf))
 
 
 Scale = Literal["value", "log", "odds"]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bayesrel_jax.numerics import averages, derivatives, quantiles
+from bayesrel_jax.numerics import averages, derivatives, quantiles, rules
 from bayesrel_jax.numerics.checks import is_traced
 from bayesrel_jax.numerics.derivatives import Function
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile, Quantity
@@ -137,8 +137,8 @@ def _average_terms(
 ) -> tuple[Array, list[Terms], Array, Array]:
     centre = averages.centre_of(asked, function(*measure.typical))
     g = at_nodes(function, measure.grid.points)
-    outside = jnp.any(averages.leaves_domain(asked, g) & (measure.grid.log_density > -jnp.inf))
-    status = first_failure(measure.status, unless(~outside, Status.OUTSIDE_DOMAIN))
+    inside = averages.within_domain(asked, g, measure.grid.log_density > -jnp.inf)
+    status = first_failure(measure.status, unless(inside, Status.OUTSIDE_DOMAIN))
     return centre, *averages.integrands(asked, g, centre), status
 
 
@@ -207,12 +207,18 @@ def density_at(density: Density, measure: Measure, function: Function, x: Array)
 @eqx.filter_jit
 def _slopes(layout: Layout, line: Straightening, v: Array, at: Array) -> Array:
     layout, v, _ = _without_nan(layout, v)
-
-    def probability(x: Array) -> tuple[Array, Array]:
-        return quantiles.probability_below(layout, v, line.forward(Quantity(x, None)))
+    nudge = 20 * rules.nodes()[0] * quantiles.moments(layout, v)[1]
 
     def slope_at(x: Array) -> Array:
-        _, slope, error = jax.jvp(probability, (x,), (jnp.ones_like(x),), has_aux=True)
+        def beside(side: Array) -> tuple[Array, Array]:
+            # Exactly where two panels meet, neither holds the crossing: so look to both sides.
+            def probability(x: Array) -> tuple[Array, Array]:
+                level = line.forward(Quantity(x, None))
+                return quantiles.probability_below(layout, v, level + side * nudge)
+
+            return jax.jvp(probability, (x,), (jnp.ones_like(x),), has_aux=True)[1:]
+
+        slope, error = map(jnp.max, jax.vmap(beside)(jnp.asarray([-1.0, 1.0])))
         outside = (line.positive & (x <= 0)) | (line.fraction & (x >= 1))
         slope = jnp.where(outside, 0.0, jnp.maximum(slope, 0.0))
         return jnp.where(error <= 10 * tolerance(), slope, jnp.nan)

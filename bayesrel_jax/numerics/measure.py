@@ -37,10 +37,16 @@ def _integrate(grid: Grid, values: Array, unknown: Array) -> _Integral:
     for factor in reversed(grid.factors):
         error = jnp.sum(rules.error(values * factor), axis=-1)
         found = jnp.stack([error, *_frontier(size, unknown)])
-        doubts = found if doubts is None else found + along(doubts * factor[None])
-        values, size = along(values * factor), along(size * factor)
+        doubts = found if doubts is None else found + _roughly(doubts * factor[None])
+        values, size = along(values * factor), _roughly(size * factor)
         unknown = jnp.any(unknown, axis=(-2, -1)) & (size == 0)
     return _Integral(values, *doubts)  # type: ignore[misc]
+
+
+def _roughly(sizes: Array) -> Array:
+    """Like `along`, but the guard nodes count: a steep integrand may show only there."""
+    weights = jnp.maximum(rules.weights(), rules.nodes()[1])
+    return jnp.sum(sizes * jnp.broadcast_to(weights, sizes.shape), axis=(-2, -1))
 
 
 def _frontier(size: Array, unknown: Array) -> list[Array]:
@@ -128,8 +134,10 @@ def mean_of(measure: Measure, term: Terms, saturated: Array) -> ScaledMean:
     # A NaN counts where the density does; further out, it only ends the known region.
     broken = jnp.sum(jnp.where(jnp.isnan(term.log), measure.shares, 0.0)) > tolerance()
     error = integral.error + integral.beyond + unsure + (measure.error + eps) * size
+    error = jnp.where((size == 0) & (jnp.max(sizes) > 0), jnp.inf, error)  # a spike between nodes
     # An exponent so large that it has no digits left is a divergence cut short by overflow.
-    runaway = (log_unit > 1 / eps) & jnp.any(unknown | ~possible)
+    unbounded = jnp.any(unknown | ~possible | (term.log > float(rules.float_info().max) ** 0.5))
+    runaway = (log_unit > 1 / eps) & unbounded
     exists = _converges(grid, integral, size) & (unsure <= size / 2) & ~runaway
     status = first_failure(
         unless(~broken, Status.NOT_FINITE), unless(exists, Status.DOES_NOT_EXIST)

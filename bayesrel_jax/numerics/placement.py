@@ -78,7 +78,8 @@ def known(log_values: Array) -> Array:
 def find_peak(log_density: LogDensity, breakpoints: Array, resolution: Resolution) -> Peak:
     """Zoom a grid in on its best point. It needs no start, no derivative and no unit."""
     spread = np.sinh(np.linspace(-1, 1, resolution.probes | 1) * np.arcsinh(reach()))
-    first = jnp.asarray(spread, float)
+    # The shift keeps panels from ending at round numbers, which is where users cut a distribution.
+    first = jnp.asarray(np.clip(spread + np.pi / 100, -reach(), reach()), float)
     if breakpoints.size:
         # A density may vanish at its breakpoints, so look between them as well.
         cuts = jnp.sort(jnp.clip(jnp.nan_to_num(breakpoints), -reach(), reach()))

@@ -23,9 +23,9 @@ from bayesrel_jax.numerics.grid import along
 from bayesrel_jax.numerics.measure import Measure
 from bayesrel_jax.numerics.placement import Axis, scaled_exp
 
-# Panel edges for the normal score. The mass beyond them, 2e-9, is counted in the error.
-_SCORE_EDGES = (0.0, 1.2, 2.4, 3.4, 4.4, 5.2, 6.0)
-_BEYOND_SCORES = 2e-9
+# Panel edges for the normal score. The mass beyond them, 4e-11, is counted in the error.
+_SCORE_EDGES = (0.0, 1.2, 2.4, 3.4, 4.4, 5.4, 6.6)
+_BEYOND_SCORES = 5e-11
 # Logarithms are cut off here, well past where their exponentials underflow or overflow.
 LARGEST_LOG = 1e4
 
@@ -55,7 +55,11 @@ def lay_out(measure: Measure) -> Layout:
     joint *= factors[0][..., None, None]
     joint /= along(along(joint))
     inner_error = along(jnp.sum(rules.error(joint), axis=-1))
-    edges = jnp.asarray(np.unique([-np.asarray(_SCORE_EDGES), _SCORE_EDGES]), float)
+    coarse = np.unique([-np.asarray(_SCORE_EDGES), _SCORE_EDGES])
+    # A grid with many inner panels is a fine one, and gets as much more resolution here.
+    parts = max(1, grid.log_density.shape[2] // (coarse.size - 1))
+    steps = np.arange((coarse.size - 1) * parts + 1) / parts
+    edges = jnp.asarray(np.interp(steps, np.arange(coarse.size), coarse), float)
     widths = jnp.diff(edges)[:, None]
     scores = edges[:-1, None] + widths * rules.nodes()[None]
     normal = jnp.exp(-(scores**2) / 2) * widths
@@ -95,8 +99,8 @@ class Straightening(NamedTuple):
 
     @classmethod
     def of(cls, g: Quantity, possible: Array | bool) -> "Straightening":
-        positive = ~jnp.any(possible & (g.value < 0))
-        return cls(positive, positive & ~jnp.any(possible & (g.value > 1)))
+        least, greatest = g.extremes(possible)
+        return cls(least >= 0, (least >= 0) & (greatest <= 1))
 
     def forward(self, g: Quantity) -> Array:
         log = jnp.log(jnp.where(self.positive, g.value, 1.0)) if g.log is None else g.log
@@ -158,6 +162,14 @@ def probability_below(layout: Layout, v: Array, c: Array) -> tuple[Array, Array]
     return probability, jax.lax.stop_gradient(error + layout.error + rounding)
 
 
+def moments(layout: Layout, v: Array) -> tuple[Array, Array]:
+    """The mean and deviation of `v`, less its remote tails."""
+    shares = layout.shares()
+    present = shares > rules.float_info().eps
+    mean = jnp.sum(jnp.where(present, shares * v, 0.0))
+    return mean, jnp.sqrt(jnp.sum(jnp.where(present, shares * (v - mean) ** 2, 0.0)))
+
+
 class _Search(NamedTuple):
     count: Array
     trial: Array
@@ -174,10 +186,8 @@ def quantile(layout: Layout, v: Array, p: Array) -> tuple[Array, Array, Array]:
     that fails, as at a value that has a probability of its own.
     """
     eps = float(rules.float_info().eps)
-    shares = layout.shares()
-    present = shares > eps**2
-    mean = jnp.sum(jnp.where(present, shares * v, 0.0))
-    deviation = jnp.sqrt(jnp.sum(jnp.where(present, shares * (v - mean) ** 2, 0.0)))
+    mean, deviation = moments(layout, v)
+    present = layout.shares() > eps**2
     low, high = jnp.min(jnp.where(present, v, jnp.inf)), jnp.max(jnp.where(present, v, -jnp.inf))
     ends = jnp.stack([low - 2 * eps * (jnp.abs(low) + eps), high])
 

@@ -28,6 +28,7 @@ def judge(value: Array, error: Array, size: Array, status: Array, dimension: int
     error = jnp.where(jnp.isnan(error), jnp.inf, error) + float_info().eps * jnp.abs(value)
     # A finer line is cheap, so one coordinate aims well inside the tolerance.
     goal = by_precision(double=2e-9, single=tolerance()) if dimension == 1 else tolerance()
+    size = jnp.minimum(size, float_info().max)
     accurate = unless(error <= tolerance() * size, Status.INACCURATE)
     retry = (status == 0) & ~(error <= goal * size)
     return Verdict(value, error, first_failure(status, accurate), retry)
