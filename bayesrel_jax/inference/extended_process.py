@@ -112,4 +112,6 @@ def _posterior(process: ExtendedProcess, data: Any) -> ExtendedProcessPosterior:
     if not isinstance(data, Lifetimes):
         raise TypeError(f"ExtendedProcess takes Lifetimes as its data, got {type(data).__name__}")
     enforce(_from_birth(data), "ExtendedProcess")
-    return ExtendedProcessPosterior(process, data, status_of(process.valid, data))
+    return ExtendedProcessPosterior(
+        process=process, data=data, status=status_of(process.valid, data)
+    )

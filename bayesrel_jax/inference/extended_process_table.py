@@ -22,6 +22,7 @@ from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.models.extended_process import ExtendedProcess
 from bayesrel_jax.models.marginal_reliability import given_counts, is_available
+from bayesrel_jax.numerics.checks import as_real
 from bayesrel_jax.numerics.expectations import Expectation
 from bayesrel_jax.numerics.status import Estimate, Status
 
@@ -42,7 +43,7 @@ class CountTable(eqx.Module):
     answers: tuple[Estimate, ...]
 
     def __call__(self, data: Lifetimes) -> Posterior:
-        return _TabulatedPosterior(self, data, status_of(jnp.asarray(True), data))
+        return _TabulatedPosterior(table=self, data=data, status=status_of(jnp.asarray(True), data))
 
 
 class _TabulatedPosterior(Posterior):
@@ -89,7 +90,7 @@ def tabulate(
     times = np.unique(np.concatenate([np.ravel(curve.at) for curve in curves]))
     low, high = np.zeros_like(times), np.full_like(times, units)
     if isinstance(truth, Distribution):
-        chance = np.asarray(eqx.filter_jit(Curve("reliability", times))(truth), float)
+        chance = np.asarray(eqx.filter_jit(Curve("reliability", as_real(times)))(truth), np.float64)
         # The constant covers the skewed tail of a count whose mean is near 0 or n.
         reach = _DEVIATIONS * np.sqrt(units * chance * (1 - chance)) + _DEVIATIONS
         low = np.fmax(np.floor(units * chance - reach), low)
@@ -100,4 +101,6 @@ def tabulate(
     first = np.minimum(low, units + 1 - width)
     t, alive = np.broadcast_arrays(times[:, None], first[:, None] + np.arange(width))
     answers = tuple(given_counts(process, e, t, alive, units - alive) for e in expectations)
-    return CountTable(*map(jnp.asarray, (np.float64(units), times, first)), expectations, answers)
+    return CountTable(
+        jnp.asarray(float(units)), jnp.asarray(times), jnp.asarray(first), expectations, answers
+    )

@@ -32,7 +32,7 @@ class KaplanMeier(Reported):
 
     def reliability(self, t: ArrayLike, *, left: bool = False) -> Estimate:
         """The curve at `t`, or its left limit. It is undefined past a last, suspended unit."""
-        return _read(self, Curve("reliability", t), left)[0]
+        return _read(self, Curve("reliability", as_real(t, "t")), left)[0]
 
     def interval(self, t: ArrayLike, level: ArrayLike = 0.95) -> Interval:
         """The pointwise confidence interval, from Greenwood's variance on the ln(-ln R) scale.
@@ -41,7 +41,7 @@ class KaplanMeier(Reported):
         """
         level = as_real(level, "level")
         enforce([within("level", level, 0.0, 1.0)])
-        return _interval(self, Curve("reliability", t), level)
+        return _interval(self, Curve("reliability", as_real(t, "t")), level)
 
 
 def kaplan_meier(data: Lifetimes) -> KaplanMeier:

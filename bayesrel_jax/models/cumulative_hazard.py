@@ -47,7 +47,7 @@ def at_zero(function: Function, other: Array) -> Array:
     return jnp.where(present, jnp.asarray(function(jnp.where(present, 0.0, other)), float), 0.0)
 
 
-def rises(value: Array, slope: Array, s: Array) -> Array:
+def rises(value: Array, slope: Array, s: ArrayLike) -> Array:
     """Whether a slope is not negative, allowing for rounding where the function levels off."""
     return slope * s >= -64 * float(jnp.finfo(slope.dtype).eps) * abs(value)
 

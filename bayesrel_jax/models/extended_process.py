@@ -144,8 +144,9 @@ class ExtendedProcess(Checked):
         of variation is 1/√strength, in any unit of time. With `shape` 1 the hazard is a constant
         of unknown level.
         """
+        numbers = as_real(shape, "shape"), as_real(scale, "scale"), as_real(strength, "strength")
         try:
-            functions: Any = _WeibullGuess(shape, scale, strength)
+            functions: Any = _WeibullGuess(*numbers)
         except ValueError as error:
             raise ValueError(str(error).replace("_WeibullGuess", "the Weibull guess")) from None
         return cls(functions, functions, kind)
@@ -199,7 +200,7 @@ class _Constant(eqx.Module):
         return self.value + 0 * t
 
 
-def _function(name: str, given: Any) -> Function:
+def _function(name: str, given: Any) -> Any:
     """`given` as a pytree, so that a process can pass in and out of `jax.jit`."""
     if not callable(given):
         value = as_real(given, f"ExtendedProcess: {name}")

@@ -1,6 +1,7 @@
 """Logarithms and rising factorials of complex numbers, accurate for small changes."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ def as_complex(value: ArrayLike) -> Complex[Array, "..."]:
 
 def _odd_series(x: Array, coefficients: list[float] | tuple[float, ...]) -> Array:
     """The sum of coefficients[k] x^(2k + 1), in pairs, so that the processor can overlap them."""
-    power, terms = x * x, list(coefficients)
+    power = x * x
+    terms: list[Any] = list(coefficients)
     while len(terms) > 1:
         pairs = [a + b * power for a, b in zip(terms[::2], terms[1::2], strict=False)]
         power, terms = power * power, pairs + terms[2 * len(pairs) :]
