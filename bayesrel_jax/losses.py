@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.numerics.checks import Checked, Condition, parameter
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp, Mean, Quantile
+from bayesrel_jax.numerics.special import exp_excess
 
 __all__ = [
     "AbsoluteError",
@@ -43,16 +44,6 @@ class Loss(Checked):
         """The Bayes estimate, elementwise, from the values of `expectations`."""
         (value,) = values
         return value
-
-
-def _excess(x: Array) -> Array:
-    """exp(x) - 1 - x, without cancellation near 0."""
-    small = jnp.abs(x) < 0.1
-    z = jnp.where(small, x, 0.0)
-    series = jnp.ones_like(z)
-    for order in range(11, 2, -1):  # the first term left out is below 1e-18 of the sum
-        series = 1 + series * z / order
-    return jnp.where(small, series * z * z / 2, jnp.expm1(x) - x)
 
 
 def _log_ratio(estimate: ArrayLike, truth: ArrayLike) -> Array:
@@ -91,7 +82,7 @@ class HigginsTsokos(Loss):
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
         d = jnp.subtract(estimate, truth)
-        weighted = self.f1 * _excess(self.f2 * d) + self.f2 * _excess(-self.f1 * d)
+        weighted = self.f1 * exp_excess(self.f2 * d) + self.f2 * exp_excess(-self.f1 * d)
         return weighted / (self.f1 + self.f2)
 
     def expectations(self) -> tuple[Expectation, ...]:
@@ -146,7 +137,7 @@ class Linex(Loss):
         yield Condition("a", self.a, self.a != 0, "it must not be 0; that limit is SquaredError")
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
-        return _excess(self.a * jnp.subtract(estimate, truth))
+        return exp_excess(self.a * jnp.subtract(estimate, truth))
 
     def expectations(self) -> tuple[Expectation, ...]:
         return (LogMeanExp(-self.a),)
@@ -166,7 +157,7 @@ class GeneralEntropy(Loss):
         yield Condition("q", self.q, self.q != 0, "it must not be 0; that limit is Logarithmic")
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
-        return _excess(self.q * _log_ratio(estimate, truth))
+        return exp_excess(self.q * _log_ratio(estimate, truth))
 
     def expectations(self) -> tuple[Expectation, ...]:
         return (LogMeanExp(-self.q, scale="log"),)

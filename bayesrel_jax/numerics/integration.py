@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bayesrel_jax.numerics import averages, derivatives, quantiles, rules
+from bayesrel_jax.numerics import averages, derivatives, quantiles
 from bayesrel_jax.numerics.checks import is_traced
 from bayesrel_jax.numerics.derivatives import Function
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile, Quantity
@@ -207,7 +207,7 @@ def density_at(density: Density, measure: Measure, function: Function, x: Array)
 @eqx.filter_jit
 def _slopes(layout: Layout, line: Straightening, v: Array, at: Array) -> Array:
     layout, v, _ = _without_nan(layout, v)
-    nudge = 20 * rules.nodes()[0] * quantiles.moments(layout, v)[1]
+    nudge = quantiles.seam_width(quantiles.moments(layout, v)[1])
 
     def slope_at(x: Array) -> Array:
         def beside(side: Array) -> tuple[Array, Array]:

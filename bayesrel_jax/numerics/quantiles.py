@@ -170,6 +170,11 @@ def moments(layout: Layout, v: Array) -> tuple[Array, Array]:
     return mean, jnp.sqrt(jnp.sum(jnp.where(present, shares * (v - mean) ** 2, 0.0)))
 
 
+def seam_width(deviation: Array) -> Array:
+    """A step in `v` that clears the gap between the guard nodes of two panels."""
+    return 20 * rules.nodes()[0] * deviation
+
+
 class _Search(NamedTuple):
     count: Array
     trial: Array
@@ -206,8 +211,12 @@ def quantile(layout: Layout, v: Array, p: Array) -> tuple[Array, Array, Array]:
         inside = (newton >= bracket[0]) & (newton <= bracket[1])
         # The last step squares the miss, so it need only be within the root of the rounding error.
         met = jnp.abs(miss) <= jnp.minimum(error, eps**0.5 * p * (1 - p)) + 2 * eps * p
+        # Exactly where two panels meet, neither holds the crossing and there is no slope: step off.
+        seam = met & ~(slope > 0)
+        met, inside = met & ~seam, inside & ~seam
         collapsed = bracket[1] - bracket[0] <= 4 * eps * (jnp.max(jnp.abs(bracket)) + eps)
         fallback = jnp.where(met, c, jnp.where(collapsed, bracket[1], jnp.mean(bracket)))
+        fallback = jnp.where(seam & ~collapsed, c + seam_width(deviation), fallback)
         trial = jnp.where(inside & ~collapsed, newton, fallback)
         by_slope = jnp.where(slope > 0, (jnp.abs(miss) + error) / slope, jnp.inf)
         error = jnp.minimum(by_slope, sure[1] - sure[0])

@@ -105,20 +105,36 @@ def _constants(item: Any) -> Iterator[Any]:
         yield from _constants(item.outvars)
 
 
+def _lift_numbers(jaxpr: jex.Jaxpr) -> tuple[jex.Jaxpr, list[np.ndarray]]:
+    """Turn the floats written into a jaxpr's own equations into further constants."""
+    variables, numbers = list(jaxpr.constvars), []
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, jex.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        variables.append(jex.Var(atom.aval))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [e.replace(invars=[lifted(atom) for atom in e.invars]) for e in jaxpr.eqns]
+    return jaxpr.replace(constvars=variables, eqns=equations), numbers
+
+
 class Staged(eqx.Module):
-    """A user's function of one pytree, as it behaves now, with the arrays it closes over as leaves.
+    """A user's function of one pytree, as it behaves now, with the numbers it holds as leaves.
 
     `jit` knows a function by its identity. It would compile a fresh lambda afresh, and, worse,
     reuse stale code for a function that reads a variable which has since changed.
     """
 
     program: _Program = eqx.field(static=True)
-    closed_over: list[Array]
+    closed_over: list[Any]
 
     def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
         traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x), float))(example)
-        self.program = _Program(traced.jaxpr)
-        self.closed_over = [jnp.asarray(constant) for constant in traced.consts]
+        jaxpr, numbers = _lift_numbers(traced.jaxpr)
+        self.program = _Program(jaxpr)
+        self.closed_over = [c if is_traced(c) else np.array(c) for c in (*traced.consts, *numbers)]
 
     def __call__(self, argument: Any) -> Array:
         function = jex.jaxpr_as_fun(jex.ClosedJaxpr(self.program.jaxpr, self.closed_over))

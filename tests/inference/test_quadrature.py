@@ -227,6 +227,12 @@ class TestJeffreysTheta:
 
         assert integrate.quad(integrand, 0, 2, epsrel=1e-11)[0] == pytest.approx(p, rel=1e-8)
 
+    def test_a_median_that_falls_where_two_panels_meet(self):
+        count = br.posterior(self.MODEL, CROW).quantile(
+            br.Curve("expected_failures", TIMES[-1]), 0.5
+        )
+        check(count, stats.gamma(40).median())
+
     def test_one_failure_is_improper(self):
         assert br.posterior(self.MODEL, br.Events([3.0])).status == br.Status.IMPROPER_POSTERIOR
 
@@ -247,7 +253,7 @@ def test_new_numbers_compile_nothing(compilations):
     def estimate(alpha, theta, f1):
         model = br.PowerLaw.with_priors(beta=priors.Burr(alpha, 0.8, 0.4, 0.1), theta=theta)
         post = br.posterior(model, CROW)
-        return post.estimate(lambda m: m.intensity(100.0), losses.Linex(f1))
+        return post.estimate(lambda m: m.intensity(100.0 * f1), losses.Linex(f1))
 
     first = estimate(3.0, 1.7, 1.0)
     compilations.clear()
