@@ -14,11 +14,16 @@ from bayesrel_jax.study.kernel import Kernel, Outcome
 from bayesrel_jax.study.once import Once
 from bayesrel_jax.study.structure import Structure, arrays_of
 
-# One call loops over up to this many chunks, which spreads the cost of dispatch. It stops short
-# of that once it returns so many numbers that they would leave the cache before the host sums them.
-_MOST_CHUNKS = 64
-_NUMBERS_A_CALL = 2**18
-_CPU_OPTIONS: dict[str, Any] = {}
+# One call loops over several chunks, which spreads the cost of dispatch. It stops at so many
+# chunks, replicates or returned numbers, lest they leave the cache before the host sums them.
+_MOST_CHUNKS, _MOST_REPLICATES, _MOST_NUMBERS = 64, 2**16, 2**19
+
+# Each core already has chunks of its own, so splitting a chunk's loops among cores only costs.
+# The width is a preference, which a processor without 512-bit vectors ignores.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -62,8 +67,9 @@ class _Program:
             each = math.ceil(chunk_size / len(devices))
         self.one = traced.out_info
         self.width = each * len(devices)
-        numbers = sum(math.prod(aval.shape) for aval in traced.jaxpr.out_avals) * each
-        self.chunks = min(max(_NUMBERS_A_CALL // max(numbers, 1), 1), _MOST_CHUNKS)
+        numbers = sum(math.prod(aval.shape) for aval in traced.jaxpr.out_avals)
+        replicates = min(_MOST_REPLICATES, _MOST_NUMBERS // max(numbers, 1))
+        self.chunks = min(max(replicates // each, 1), _MOST_CHUNKS)
 
         mesh = Mesh(np.array(devices), ("replicates",))
         shared, split = PartitionSpec(), PartitionSpec(None, "replicates")
@@ -80,7 +86,10 @@ class _Program:
         shardings = (self.shared, NamedSharding(mesh, split), self.shared)
         words = jax.ShapeDtypeStruct((self.chunks, self.width, 2), np.uint32)
         lowered = jax.jit(function, in_shardings=shardings).lower(arrays, words, np.int32(0))
-        self.call = lowered.compile(_CPU_OPTIONS if devices[0].platform == "cpu" else None)
+        try:
+            self.call = lowered.compile(_CPU_OPTIONS if devices[0].platform == "cpu" else None)
+        except jax.errors.JaxRuntimeError:  # a later XLA may not know these options
+            self.call = lowered.compile()
 
 
 _PROGRAMS = Once(128)

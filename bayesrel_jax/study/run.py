@@ -26,6 +26,9 @@ from bayesrel_jax.study.tally import PROBE, Kept, Tally
 
 # A short run is still cut into this many spans, so that every core has some.
 _FEWEST_SPANS = 8
+# A chunk is padded, so one far larger than the run is cut down; up to this size, it is left alone
+# so that a new count compiles nothing.
+_ROOMY_CHUNK = 2**16
 # Seconds between snapshots: a twentieth of the time so far, which bounds the share that is lost.
 _SOONEST, _LATEST = 0.25, 30.0
 # How far a recomputed estimate may lie from the stored one: ten times what studies promise.
@@ -77,7 +80,8 @@ def run(
             extend.dtype if dtype is None else dtype,
         )
     seed, dtype = whole("seed", 0 if seed is None else seed, 0), precision_name(dtype)
-    chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, 1)
+    if chunk_size is not None:
+        chunk_size = min(whole("chunk_size", chunk_size, 1), max(cap, _ROOMY_CHUNK))
     aims = None
     if until_mcse is not None:
         aims = stopping.checked_aims(until_mcse, {x: None for s in studies for x in s.losses})
