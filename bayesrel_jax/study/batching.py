@@ -1,7 +1,9 @@
 """A kernel compiled for many replicates: vmapped in chunks, looped, and sharded over devices."""
 
+import contextlib
 import functools
 import math
+import threading
 from typing import Any
 
 import jax
@@ -82,12 +84,15 @@ class _Program:
                 out_specs=split,
                 check_vma=False,  # it rejects loops whose state starts out the same on all devices
             )
+        # Each call in flight holds its own working memory, and an accelerator runs one at a time.
+        on_host = devices[0].platform == "cpu"
+        self.turn = contextlib.nullcontext() if on_host else threading.Semaphore(2)
         self.shared = NamedSharding(mesh, shared)
         shardings = (self.shared, NamedSharding(mesh, split), self.shared)
         words = jax.ShapeDtypeStruct((self.chunks, self.width, 2), np.uint32)
         lowered = jax.jit(function, in_shardings=shardings).lower(arrays, words, np.int32(0))
         try:
-            self.call = lowered.compile(_CPU_OPTIONS if devices[0].platform == "cpu" else None)
+            self.call = lowered.compile(_CPU_OPTIONS if on_host else None)
         except jax.errors.JaxRuntimeError:  # a later XLA may not know these options
             self.call = lowered.compile()
 
@@ -141,10 +146,10 @@ class Batched:
         # Pad with a real key: a replicate that was not asked for might be a slow one.
         words[count:, 0], words[count:, 1] = words[0]
         chunks = np.int32(math.ceil(count / self.width))
-        outcome = self._program.call(self._arrays, words.reshape(-1, self.width, 2), chunks)
-        return jax.tree.map(
-            lambda x: np.asarray(x).reshape(self.capacity, *x.shape[2:])[:count], outcome
-        )
+        with self._program.turn:
+            outcome = self._program.call(self._arrays, words.reshape(-1, self.width, 2), chunks)
+            outcome = jax.tree.map(np.asarray, outcome)
+        return jax.tree.map(lambda x: x.reshape(self.capacity, *x.shape[2:])[:count], outcome)
 
 
 def words_of(keys: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Self
 
 from bayesrel_jax.study import storage
-from bayesrel_jax.study.job import scenario_key
+from bayesrel_jax.study.definition import scenario_key
 from bayesrel_jax.study.storage import Progress
 
 _KIND = "bayesrel_jax checkpoint"

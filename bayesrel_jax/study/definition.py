@@ -1,14 +1,14 @@
 """What a study is: a truth, a design, targets and estimators."""
 
 import dataclasses
+import hashlib
 import itertools
+import json
 import math
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
-
-import numpy as np
 
 from bayesrel_jax.designs.base import Design
 from bayesrel_jax.inference.targets import Curve
@@ -112,8 +112,11 @@ def scenarios_of(studies: Any) -> list[Study]:
             raise TypeError(f"expected a Study, got {study!r:.80}")
     if isinstance(studies, Mapping) or (len(found) > 1 and not any(s.scenario for s in found)):
         names = studies if isinstance(studies, Mapping) else range(len(found))
+        # The name is only for the table: each study keeps the random numbers that it has alone.
         found = [
-            dataclasses.replace(study, scenario={"scenario": name, **study.scenario})
+            dataclasses.replace(
+                study, scenario={"scenario": name, **study.scenario}, stream=stream_of(study)
+            )
             for name, study in zip(names, found, strict=True)
         ]
     seen = set()
@@ -122,6 +125,17 @@ def scenarios_of(studies: Any) -> list[Study]:
             raise ValueError(f"two scenarios have the same labels, {study.scenario}")
         seen.add(labels)
     return found
+
+
+def scenario_key(labels: Any) -> str:
+    """A short name for a scenario, whatever the order of its labels or its place in a grid."""
+    plain = {k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in labels.items()}
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def stream_of(study: Study) -> int:
+    """The number that, with the seed, picks a scenario's random numbers."""
+    return int(scenario_key(study.scenario), 16) if study.stream is None else study.stream
 
 
 def label(value: Any) -> Label:
@@ -140,7 +154,7 @@ def label(value: Any) -> Label:
 
 def whole(name: str, value: Any, least: int) -> int:
     """`value` as an integer of at least `least`. A float such as 1e6 will do."""
-    if getattr(value, "shape", None) == () and np.dtype(value.dtype).kind in "iuf":
+    if getattr(value, "shape", None) == () and getattr(value.dtype, "kind", "") in ("i", "u", "f"):
         value = value.item()
     if isinstance(value, float) and value.is_integer():
         value = int(value)

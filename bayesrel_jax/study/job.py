@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.study.batching import forget_programs
-from bayesrel_jax.study.definition import Study
+from bayesrel_jax.study.definition import Study, stream_of
 from bayesrel_jax.study.devices import find_devices, precision
 from bayesrel_jax.study.engine import Engine
 from bayesrel_jax.study.fingerprint import digest
@@ -22,12 +21,6 @@ from bayesrel_jax.study.kernel import Kernel, Outcome, sampler
 from bayesrel_jax.study.once import Once
 from bayesrel_jax.study.structure import Structure
 from bayesrel_jax.study.tally import Kept, Layout, Tally, TargetLayout, summarise
-
-
-def scenario_key(labels: Any) -> str:
-    """A short name for a scenario, whatever the order of its labels or its place in a grid."""
-    plain = {k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in labels.items()}
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
 
 
 class Description(NamedTuple):
@@ -81,7 +74,7 @@ class Job:
         self._code, self._values = code, values
         self._engine: Engine | None = None
         study = self.study
-        stream = scenario_key(study.scenario) if study.stream is None else study.stream
+        stream = f"{stream_of(study):016x}"
         ranges = [resolve(target)[1] for target in study.targets.values()]
         self.fingerprint = digest([code.digest, values, stream, list(study.losses), ranges])
         hashed = hashlib.sha256(f"{self.seed} {stream}".encode()).digest()

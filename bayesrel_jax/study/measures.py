@@ -169,8 +169,12 @@ def row_of(
             notes.append(f"The loss {name} is undefined for {undefined} estimates: it has no risk.")
 
     unreliable = tuple(name for name, (_, _, heavy) in found.items() if heavy)
-    if unreliable:
-        notes.append(f"Heavy tails make the standard error unreliable for {', '.join(unreliable)}.")
+    # The nodes of a CurveOver were not asked for, and its far tail is nearly always heavy.
+    nodes = (
+        target.integral is not None and target.at is not None and target.at[0] > target.integral.low
+    )
+    if named := [name for name in unreliable if name == "imse" or not nodes]:
+        notes.append(f"Heavy tails make the standard error unreliable for {', '.join(named)}.")
 
     def shaped(values: np.ndarray) -> Any:
         return values.reshape(target.shape) if target.shape else values.item()

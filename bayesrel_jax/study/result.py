@@ -11,8 +11,7 @@ import numpy as np
 
 from bayesrel_jax.study import checkpoint, storage, table
 from bayesrel_jax.study.csv_export import write_csv
-from bayesrel_jax.study.definition import label
-from bayesrel_jax.study.job import scenario_key
+from bayesrel_jax.study.definition import label, scenario_key
 from bayesrel_jax.study.measures import Comparison, Row, comparison_of, row_of
 from bayesrel_jax.study.storage import Progress
 

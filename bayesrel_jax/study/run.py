@@ -13,10 +13,10 @@ import numpy as np
 
 from bayesrel_jax.study import stopping, storage
 from bayesrel_jax.study.checkpoint import Checkpoint, latest
-from bayesrel_jax.study.definition import Study, scenarios_of, whole
+from bayesrel_jax.study.definition import Study, scenario_key, scenarios_of, whole
 from bayesrel_jax.study.devices import precision_name
 from bayesrel_jax.study.executors import Task, Workers
-from bayesrel_jax.study.job import Description, Job, scenario_key
+from bayesrel_jax.study.job import Description, Job
 from bayesrel_jax.study.measures import Row
 from bayesrel_jax.study.progress_bar import progress_bar
 from bayesrel_jax.study.result import StudyResult, rows_of

@@ -154,6 +154,11 @@ SOURCE = """
 SCALE = 2.0
 def helper(x): return x * 3.0
 class Settings: offset = 4.0
+class Own(Estimator):
+    def fit(self, data): return 7.0
+    def estimate(self, fit, target): return self.weight()
+    @staticmethod
+    def weight(): return 6.0
 def outer(weights):
     def estimator(data, power=5.0):
         return SCALE * helper(data[0]) ** power + Settings.offset + weights[0]
@@ -162,12 +167,13 @@ def outer(weights):
 
 
 def fingerprint(source=SOURCE, weight=6.0, kappa=0.7, f1=1.0, n=10, level=0.9, theta=1.0):
-    namespace = {"__name__": "users_file"}
+    namespace = {"__name__": "users_file", "Estimator": estimators.Estimator}
     exec(source, namespace)
     model = br.PowerLaw.with_priors(beta=priors.Burr(3.0, kappa, 0.4, 0.1), theta=1.0)
     chosen = {
         "bayes": estimators.Bayes(model, losses.HigginsTsokos(f1=f1)),
         "mle": estimators.MaximumLikelihood(theta=theta),
+        "class": namespace["Own"](),
         "own": jax.jit(functools.partial(namespace["outer"](np.full(5000, weight)))),
     }
     study = br.Study(
@@ -177,7 +183,7 @@ def fingerprint(source=SOURCE, weight=6.0, kappa=0.7, f1=1.0, n=10, level=0.9, t
 
 
 def test_the_fingerprint_sees_every_number_and_all_user_code_but_no_comment():
-    changed = [fingerprint(SOURCE.replace(f"{digit}.0", "9.0")) for digit in range(2, 6)]
+    changed = [fingerprint(SOURCE.replace(f"{digit}.0", "9.0")) for digit in range(2, 8)]
     changed.append(fingerprint(SOURCE.replace("x * 3", "x + 3")))
     for name in ("weight", "kappa", "f1", "level", "theta"):
         changed.append(fingerprint(**{name: 0.5}))

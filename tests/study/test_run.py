@@ -61,7 +61,8 @@ def test_scenarios_are_independent_unless_they_share_a_stream():
     assert shared.rows()[0]["bias"] == pytest.approx(shared.rows()[2]["bias"], abs=1e-14)
     with pytest.raises(KeyError, match=r"select\(mu=1.0\)"):
         apart["mean", "mu"]
-    assert br.run({"x": STUDY, "y": STUDY}, 10).scenarios == [{"scenario": "x"}, {"scenario": "y"}]
+    named = br.run({"x": STUDY, "y": STUDY}, 10)
+    assert named.select(scenario="y")["mean", "mu"].mse == br.run(STUDY, 10)["mean", "mu"].mse
 
 
 def test_neighbouring_replicates_and_seeds_are_uncorrelated_and_normal():
