@@ -79,7 +79,7 @@ def _number(node: ast.expr) -> float:
     raise SyntaxError
 
 
-def describe(item: Any, name: str | None = None) -> str:
+def describe(item: Any) -> str:
     """A prior or a loss, in the form that `parse` reads."""
     values = ((field.name, getattr(item, field.name)) for field in dataclasses.fields(item))
     shown = [
@@ -87,7 +87,8 @@ def describe(item: Any, name: str | None = None) -> str:
         for key, value in values
         if value is not None and value is not False and not key.startswith("_")
     ]
-    return (name or dashed(type(item).__name__)) + (f"({', '.join(shown)})" if shown else "")
+    name = dashed(type(item).__name__).removesuffix("-guess")
+    return name + (f"({', '.join(shown)})" if shown else "")
 
 
 def _text(value: Any) -> str:

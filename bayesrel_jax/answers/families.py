@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.answers.expressions import plain
@@ -42,6 +43,8 @@ SHAPES: dict[type, tuple[str, float, float, float]] = {
     LogNormal: ("sigma", 0.005, 5.0, 1.0),
     JohnsonSB: ("delta", 0.1, 100.0, 2.0),
 }
+# An estimate or a bound within this factor of an end of that range owes much to the end.
+CLEAR = 1.5
 
 
 class Flat(Prior):
@@ -82,14 +85,16 @@ def default_prior(family: type, name: str, fitted: Mapping[str, Any]) -> Prior:
     """A prior that needs no knowledge and no unit of time.
 
     A life model's shape is kept within a wide range, which makes the posterior proper from one
-    failure. The range grows by decades until it is well clear of the `fitted` shape.
+    failure, and keeps its mass inside float64.
     """
     if family in SHAPES and name == SHAPES[family][0]:
-        _, low, high, power = SHAPES[family]
-        estimate = float(fitted.get(name, math.nan))
-        while estimate < 1.5 * low:
-            low /= 10
-        while estimate > high / 1.5:
-            high *= 10
-        return GeneralUniform(low, high, power)  # type: ignore[arg-type]
+        low, high = shape_range(family, fitted.get(name, math.nan))
+        return GeneralUniform(low, high, SHAPES[family][3])  # type: ignore[arg-type]
     return Flat() if name in ("mu", "gamma") else Jeffreys()
+
+
+def shape_range(family: type, fitted: Any) -> tuple[Any, Any]:
+    """The default range, widened by decades until it is clear of the `fitted` shape, if any."""
+    _, low, high, _ = SHAPES[family]
+    below, above = (np.fmax(np.ceil(np.log10(CLEAR * x)), 0) for x in (low / fitted, fitted / high))
+    return low / 10**below, high * 10**above

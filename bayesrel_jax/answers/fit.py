@@ -8,11 +8,15 @@ import jax
 import numpy as np
 
 from bayesrel_jax.answers.findings import Findings
+from bayesrel_jax.answers.group_result import GroupResult
+from bayesrel_jax.answers.groups import fit_groups
 from bayesrel_jax.answers.growth import analyse_growth
 from bayesrel_jax.answers.life import analyse_life
+from bayesrel_jax.answers.nonparametric import analyse_nonparametric
 from bayesrel_jax.answers.parametric import check_estimates
 from bayesrel_jax.answers.request import Request, make_request
 from bayesrel_jax.answers.result import FitResult, SingleResult
+from bayesrel_jax.answers.risks import analyse_risks
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
@@ -22,6 +26,12 @@ from bayesrel_jax.files.account import Account
 from bayesrel_jax.numerics.checks import is_traced
 
 _DATA = Events | Fleet | GroupedEvents | Lifetimes
+_ANALYSES = {
+    "power-law": analyse_growth,
+    "poly-weibull": analyse_risks,
+    "extended-gamma": analyse_nonparametric,
+    "extended-simple": analyse_nonparametric,
+}
 
 
 def fit(
@@ -81,12 +91,17 @@ def fit(
             f"{next(iter(reading), 'by')} applies to a file or frame, not to a data set"
         )
     with jax.enable_x64():
+        if by is not None:
+            load = read.load_event_groups if events else read.load_lifetime_groups
+            groups = load(data, by, options)
+            found = _begin(request, groups.account)
+            return GroupResult(found, fit_groups(found, groups), groups.problems)
         if isinstance(data, _DATA):
             data, account = _in_memory(request, data)
         else:
             data, account = (read.load_events if events else read.load_lifetimes)(data, options)
         found = _begin(request, account)
-        (analyse_growth if events else analyse_life)(found, data)
+        _ANALYSES.get(request.model, analyse_life)(found, data)
         check_estimates(found)
         return SingleResult(found)
 

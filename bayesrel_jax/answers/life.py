@@ -1,23 +1,29 @@
 """The answers for life data under one distribution."""
 
+import dataclasses
 from typing import Any
 
 from bayesrel_jax.answers import parametric, quantities
-from bayesrel_jax.answers.families import FAMILIES, SHAPES
+from bayesrel_jax.answers.families import CLEAR, FAMILIES, SHAPES, shape_range
 from bayesrel_jax.answers.findings import Findings
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
 from bayesrel_jax.inference.posterior import Posterior
 
 _RIVALS = ("weibull", "lognormal", "gamma", "exponential")
-# A credible bound within this factor of the end of a default prior's range owes much to that end.
-_NEAR_THE_END = 1.5
 
 
 def analyse_life(found: Findings, data: Lifetimes) -> None:
     """Parameters, B-lives, the mean life and reliability, each with bounds."""
     request = found.request
     fit = parametric.maximum_likelihood(request, data)
+    if int(fit.status) and "location" in request.free and "location" not in request.priors:
+        found.warnings.append("The location could not be estimated, so it is taken as 0.")
+        found.request = request = dataclasses.replace(
+            request, known=request.known | {"location": 0.0}
+        )
+        found.parameters, found.known = request.free, request.fixed
+        fit = parametric.maximum_likelihood(request, data)
     asked = quantities.parameters(request.family, request.free)
     asked += quantities.life_quantities(request)
     table = [(one, quantities.blank_answers(one)) for one in asked]
@@ -49,10 +55,10 @@ def _add_posterior(
         held[name] = getattr(fit.model, name)
         parametric.hold(found, name, held[name], "maximum likelihood")
     post = parametric.bayesian(found, data, table, request.fixed | held, fit)
-    name, low, high, _ = SHAPES.get(request.family, ("", 0.0, 0.0, 0.0))
+    name = SHAPES[request.family][0] if request.family in SHAPES else ""
     for shape in found.named(name) if name not in request.priors else ():
-        ends = shape.credible_lower, shape.credible_upper
-        if any(1 / _NEAR_THE_END < a / b < _NEAR_THE_END for a in ends for b in (low, high)):
+        low, high = shape_range(request.family, shape.mle)
+        if shape.credible_lower < low * CLEAR or shape.credible_upper > high / CLEAR:
             found.warnings.append(
                 f"The data may not confine {name} to the range of its default prior, which then "
                 f"shapes the Bayes answers. State what you know with --prior {name}=..."

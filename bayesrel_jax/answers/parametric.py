@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -56,15 +56,15 @@ def estimates(fit: MaximumLikelihoodFit) -> dict[str, Any]:
 
 
 def prior_choices(
-    request: Request, defaults: Mapping[str, Any], improper_too: bool = True
+    request: Request, fallback: Mapping[str, Any], *, defaults: bool = True
 ) -> list[dict[str, Any]]:
     """Every combination of priors, the main one first. `--sensitivity` adds each default."""
     choices = []
-    for name, default in defaults.items():
+    for name, default in fallback.items():
         given = request.priors.get(name, [])
-        extra = [default] if not given or (request.sensitivity and improper_too) else []
+        extra = [default] if not given or (request.sensitivity and defaults) else []
         choices.append({describe(prior): prior for prior in [*given, *extra]}.values())
-    return [dict(zip(defaults, chosen, strict=True)) for chosen in itertools.product(*choices)]
+    return [dict(zip(fallback, chosen, strict=True)) for chosen in itertools.product(*choices)]
 
 
 def bayesian(
@@ -97,7 +97,7 @@ def vary(
     choices: Sequence[Mapping[str, Any]],
     posteriors: Sequence[Posterior],
     compared: Sequence[Asked],
-    causes: Callable[[Asked], Sequence[str]] = lambda _: (),
+    causes: Mapping[str, Sequence[str]] | None = None,
     *,
     median: bool = True,
 ) -> None:
@@ -110,7 +110,7 @@ def vary(
         for priors, post in zip(choices, posteriors, strict=True):
             shown = {name: describe(prior) for name, prior in priors.items()}
             for name, loss in named.items():
-                answers = blank_answers(asked, causes(asked))
+                answers = blank_answers(asked, (causes or {}).get(asked.name, ()))
                 add_estimate(answers, post.estimate(asked.target, loss))
                 found.sensitivity += [
                     {"quantity": a.quantity, "at": a.at, "cause": a.cause, "priors": shown}

@@ -64,6 +64,11 @@ class Request:
         return self.sensitivity or any(len(x) > 1 for x in (self.losses, *self.priors.values()))
 
     @property
+    def wants_posterior(self) -> bool:
+        """Whether the posterior was asked for, outright or by a prior or a loss."""
+        return bool(self.bayes or self.priors or self.losses)
+
+    @property
     def fixed(self) -> dict[str, Any]:
         """The known parameters, with those that are known by default."""
         return self.family._known(self.known, unknown=self.priors)
@@ -93,7 +98,7 @@ def make_request(model: Any, given: Mapping[str, Any], grouped: bool) -> Request
         **{key: given[key] for key in ("causes", "compare", "sensitivity", "bayes")},
     )
     _check_options(request, grouped)
-    _check_parameters(request)
+    _check_parameters(request, grouped)
     return request
 
 
@@ -150,6 +155,8 @@ def _check_options(request: Request, grouped: bool) -> None:
     model, extended = request.model, request.model.startswith("extended")
     refuse(("b_life",) if model == "power-law" else _GROWTH_ONLY, f"to {model}")
     refuse(("b_life", "known") if extended else (), f"to {model}")
+    if extended and any(isinstance(loss, AbsoluteError) for loss in request.losses):
+        raise ValueError(f"{model} has no posterior median: choose another loss")
     if request.causes is not None:
         if not isinstance(request.causes, int) or request.causes < 2:
             raise ValueError(f"{flag('causes')} is {request.causes!r}, but it must be 2 or more")
@@ -158,12 +165,14 @@ def _check_options(request: Request, grouped: bool) -> None:
         refuse(_NOT_FOR_GROUPS, "with --by")
         if request.varied:
             raise ValueError("--by takes one loss, and one prior for each parameter")
+        if extended and not (request.priors and request.at):
+            raise ValueError(f"{model} with --by needs a --prior and --at, which all groups share")
     if request.bayes is False and (request.priors or request.losses or request.sensitivity):
         raise ValueError("--no-bayes leaves no use for a prior, a loss or --sensitivity")
     refuse(("horizon",) if request.bayes is False else (), "with --no-bayes")
 
 
-def _check_parameters(request: Request) -> None:
+def _check_parameters(request: Request, grouped: bool) -> None:
     if not all(request.priors.values()):
         raise ValueError("a parameter's list of priors is empty")
     if request.model.startswith("extended"):
@@ -175,10 +184,22 @@ def _check_parameters(request: Request) -> None:
     if request.model == "poly-weibull":
         if "theta" in request.known:
             raise ValueError("the theta of poly-weibull cannot be known: give it a prior")
+        if "beta" in request.priors and "theta" not in request.priors:
+            raise ValueError(
+                "a prior on beta needs one on theta too, such as "
+                "--prior 'theta=power-inverse-gamma(mean=[1000, 3000], sd=[600, 1600])'"
+            )
+        settled = "beta" in request.known and request.priors
+        if grouped and request.wants_posterior and not settled:
+            raise ValueError("a poly-weibull posterior with --by needs --known beta and a --prior")
+        return
+    if request.bayes is False or (grouped and not request.wants_posterior):
         return
     # Johnson's bounds can be held at their maximum likelihood estimates.
     holdable = (
-        {"location", "scale"} - request.priors.keys() if request.model == "johnson-sb" else ()
+        {"location", "scale"} - request.priors.keys()
+        if request.model == "johnson-sb" and not grouped
+        else ()
     )
     unknown = [name for name in request.free if name not in holdable]
     if len(unknown) > 2:

@@ -41,7 +41,7 @@ class _Declined(Exception):
 
 
 class _Exposure(NamedTuple):
-    """Spans of age (start, end] under observation, and what the likelihood needs of the failures."""
+    """Spans of age (start, end] under observation, and a summary of the failures."""
 
     failures: float
     log_end: float  # ln T, the latest end

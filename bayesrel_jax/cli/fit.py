@@ -11,6 +11,7 @@ from bayesrel_jax.cli.runtime import computing, print_json
 
 _MODEL, _ASK, _OUT = "Model", "Questions", "Output"
 _COLUMNS, _READ = "Columns, by name or by position from 1", "Reading the file"
+_PASSED_ON = ("level", "target_mtbf", "horizon", "causes", "compare", "sensitivity", "bayes", "by")
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
@@ -34,7 +35,8 @@ def fit(
         _MODEL, "NAME=PRIOR",
         "A parameter's prior, as in 'beta=gamma(shape=4, scale=0.2)'. One of jeffreys, flat, "
         "general-uniform, exponential, gamma, inverse-gamma, nakagami, lognormal, normal, burr, "
-        "kernel-density, power-inverse-gamma. Repeat it for a parameter to compare priors.")] = None,
+        "kernel-density, power-inverse-gamma. Repeat it for a parameter to compare priors. "
+        "An extended process takes 'hazard=weibull(shape, scale, strength)'.")] = None,
     known: Annotated[list[str] | None, _option(
         _MODEL, "NAME=VALUE",
         "Hold a parameter fixed, as in theta=1.7441; for several causes, beta=0.5,2.")] = None,
@@ -45,7 +47,7 @@ def fit(
         "Repeat it to compare losses. Default: the mean; but the median where a life model's "
         "shape has its default prior.", "--loss")] = None,
     causes: Annotated[int | None, _option(
-        _MODEL, "N", "How many causes a poly-weibull has, if nothing else says. Default: 2.")] = None,
+        _MODEL, "N", "poly-weibull: how many causes, if nothing else says. Default: 2.")] = None,
     bayes: Annotated[bool | None, _option(
         _MODEL, None,
         "Compute the posterior, or leave it out. With --by, it is computed by default only if it "
@@ -53,7 +55,7 @@ def fit(
     level: Annotated[float, _option(
         _ASK, "P", "The level of all bounds and intervals, which are two-sided.")] = 0.95,
     at: Annotated[list[str] | None, _option(
-        _ASK, "T,...", "Ages at which to give reliability and hazard; for power-law, MTBF.")] = None,
+        _ASK, "T,...", "Ages for reliability and hazard; with power-law, for MTBF.")] = None,
     b_life: Annotated[list[str] | None, _option(
         _ASK, "PERCENT,...", "Give the ages by which these percentages fail. Default: 10.")] = None,
     target_mtbf: Annotated[float | None, _option(
@@ -112,7 +114,6 @@ def fit(
     bayesrel fit lives.csv --model weibull --prior 'shape=gamma(9, 0.25)' --sensitivity
     bayesrel fit fleet.csv --model weibull --by site --csv sites.csv
     """  # noqa: E501
-    # fmt: on
     given = dict(locals())
     with computing():
         from bayesrel_jax.answers.fit import fit as analyse
@@ -125,7 +126,6 @@ def fit(
         priors: dict[str, list[str]] = {}
         for name, text in _pairs("--prior", prior, "beta=jeffreys"):
             priors.setdefault(name, []).append(text)
-        same = ("level", "target_mtbf", "horizon", "causes", "compare", "sensitivity", "bayes", "by")
         result = analyse(
             file,
             model,
@@ -134,7 +134,7 @@ def fit(
             loss=loss,
             at=_numbers("--at", at),
             b_life=_numbers("--b-life", b_life),
-            **{name: given[name] for name in (*same, *Options.__dataclass_fields__)},
+            **{name: given[name] for name in (*_PASSED_ON, *Options.__dataclass_fields__)},
         )
         try:
             if csv is not None and not piped:
@@ -154,12 +154,13 @@ def fit(
             typer.echo(f"Warning: {printable(warning)}", err=True)
 
 
+# fmt: on
 def _pairs(flag: str, given: list[str] | None, example: str) -> list[tuple[str, str]]:
     pairs = []
     for text in given or ():
         name, _, value = map(str.strip, text.partition("="))
         if not (name.isidentifier() and value):
-            raise ValueError(f"{flag} takes a parameter's name first, as in {example}; got {text!r}")
+            raise ValueError(f"{flag} takes NAME=..., as in {example}; got {text!r}")
         pairs.append((name.lower(), value))
     return pairs
 

@@ -1,0 +1,103 @@
+"""The result of fitting each group apart."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesrel_jax.answers import layout
+from bayesrel_jax.answers.findings import Findings
+from bayesrel_jax.answers.groups import NOT_COMPUTED, Columns
+from bayesrel_jax.answers.result import FitResult, json_values
+from bayesrel_jax.numerics.status import Status
+from bayesrel_jax.report.document import Block, Document, Facts, Paragraph, Section, Table
+
+# Nobody reads more rows than this on a screen.
+_MOST_SHOWN = 200
+# By code, so that NOT_COMPUTED is the last.
+_STATUS_NAMES = np.array([*(status.name for status in sorted(Status)), None], object)
+_HIDDEN = ("_standard_error", "_status", "_median", "log_likelihood", "bounds")
+
+
+class GroupResult(FitResult):
+    """A row of answers for each group."""
+
+    def __init__(self, found: Findings, columns: Columns, problems: dict[int, str]) -> None:
+        super().__init__(found)
+        self._columns, self._problems = columns, problems
+
+    def rows(self) -> list[dict[str, Any]]:
+        columns = {name: _values(name, column) for name, column in self._columns.items()}
+        columns["message"] = [None] * len(columns["group"])
+        for index in np.flatnonzero(self._columns["status"]).tolist():
+            columns["message"][index] = self._message(index)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = self.rows()
+        for method, suffix in (("mle", ""), ("bayes", "_bayes")):
+            sources = {name: self._sources(name, suffix) for name in self._found.parameters}
+            for row in rows:
+                row[method] = {
+                    name: row[source] if isinstance(source, str) else [row[s] for s in source]
+                    for name, source in sources.items()
+                    if source
+                }
+        return json_values(self._heading()) | {"groups": rows}
+
+    def _sources(self, name: str, suffix: str) -> str | list[str]:
+        """The column that holds a parameter, or those that hold it for each cause or time."""
+        if name + suffix in self._columns:
+            return name + suffix
+        labels = [f"at_{t:.10g}" for t in self._found.request.at]
+        labels += map(str, range(1, len(self._columns)))
+        return [key for label in labels if (key := f"{name}_{label}{suffix}") in self._columns]
+
+    def _message(self, index: int) -> str:
+        return self._problems.get(index) or Status(self._columns["status"][index]).message
+
+    def _document(self) -> Document:
+        columns, count = self._columns, len(self._columns["group"])
+        shown = [name for name in columns if not name.endswith(_HIDDEN) and name != "theta_bayes"]
+        if self._found.request.model != "power-law" or "theta_median" in columns:
+            shown = [name for name in columns if not name.endswith(_HIDDEN)]
+        rows = [[self._cell(name, i) for name in shown] for i in range(min(count, _MOST_SHOWN))]
+        codes = (
+            column[:_MOST_SHOWN] for name, column in columns.items() if name.endswith("_status")
+        )
+        note = f"Bounds and intervals are at {100 * self._found.request.level:g}%. "
+        if methods := sorted(set(columns.get("bounds", ())) - {None}):
+            note += f"Confidence bounds: {'; '.join(methods)}. "
+        if count > _MOST_SHOWN:
+            note += f"These are the first {_MOST_SHOWN} groups: --csv and --json hold them all. "
+        note += layout.explain(code for column in codes for code in column if code != NOT_COMPUTED)
+        blocks: list[Block] = [Table(shown, rows, note=note.strip(), digits=5)]
+        blocks += map(Paragraph, self._found.notes)
+        sections = [*layout.opening(self._found), Section(f"{count:,} groups", blocks)]
+        if failed := np.flatnonzero(columns["status"])[:_MOST_SHOWN].tolist():
+            reasons = Facts([(columns["group"][i], self._message(i)) for i in failed])
+            sections.append(Section("Groups that could not be fitted", [reasons]))
+        return Document(layout.title(self._found), sections)
+
+    def _cell(self, name: str, index: int) -> Any:
+        value = self._columns[name][index]
+        if name in ("group", "status"):
+            return str(value) if name == "group" else layout.status_words(Status(value))
+        if not np.isnan(value):
+            return int(value) if name in ("failures", "units") else float(value)
+        code = self._columns[f"{name}_status"][index] if name.endswith("_bayes") else 0
+        return layout.status_words(Status(code)) if code > 0 else None
+
+
+def _values(name: str, column: np.ndarray) -> list[Any]:
+    """A column in plain types, with None for a number that is missing."""
+    if name.endswith("status"):
+        return _STATUS_NAMES[column].tolist()
+    if column.dtype.kind != "f":
+        return column.tolist()
+    finite = np.isfinite(column)
+    if name in ("failures", "units"):
+        column = np.where(finite, column, 0).astype(int)
+    values = column.tolist()
+    for index in np.flatnonzero(~finite).tolist():
+        values[index] = None
+    return values
