@@ -29,6 +29,8 @@ from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 # Distances along a ray, as fractions of the farthest. They are close enough for a target that
 # overflows on the way to show its trend first.
 RUNGS = 2.0 ** np.linspace(-12, 0, 37)
+# The standard error of ln E exp(g) is about 1/√(effective draws). Above this, too few count.
+_LOOSEST = 0.1
 
 
 class Probes(NamedTuple):
@@ -103,6 +105,9 @@ def _expect(
         jnp.where(result.status == int(Status.OUTSIDE_DOMAIN), result.status, 0),
         verdict.reshape(result.status.shape),
         result.status,
+        unless(
+            not isinstance(asked, LogMeanExp) or result.error < _LOOSEST, Status.FEW_EFFECTIVE_DRAWS
+        ),
     )
     return Estimate.of(result.value, result.error, status)
 
@@ -141,7 +146,8 @@ def diverges(log_factor: Array, log_density: Array) -> Bool[Array, ""]:
     rise, fall = jnp.diff(log_factor[rungs]), -jnp.diff(log_density[rungs])
     # An integrand that is level, to within rounding, diverges too.
     level = 1 - 10 * float(jnp.finfo(rise.dtype).eps) ** 0.5
-    outgrows = (fall[1] > 0) & (rise[1] >= level * fall[1])
+    # Where the density is nearly flat, a bounded factor can outpace it, but only by small steps.
+    outgrows = (fall[1] > 0) & (rise[1] >= level * fall[1]) & (rise[1] > 0.5)
     # A factor like exp(θ) overflows before it wins, but by then it is gaining fast.
     overflows = log_factor[jnp.minimum(last + 1, len(finite) - 1)] == jnp.inf
     gaining = (rise[0] > 10) & (fall[0] > 0) & (rise[1] * fall[0] > 1.25 * rise[0] * fall[1])

@@ -20,7 +20,7 @@ from bayesrel_jax.numerics.gamma_mixture import GammaMixture
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 Formula = Callable[[GammaMixture, CompetingRisksModel, Any, Any], Estimate]
-# A result is refused if rounding may have moved it by this fraction. Only float32 gets there.
+# A result is refused if rounding may have moved it by this fraction.
 _WORST_ROUNDING = 1e-2
 
 
@@ -34,7 +34,7 @@ def formula(model: CompetingRisksModel, target: Target, expectation: Expectation
     if not (isinstance(target, str) and target == model._parameter):
         return None
     if asked == (LogMeanExp, "value"):
-        return _weights_generating if model._parameter == "weights" else None
+        return _weights_generating if model._parameter == "weights" else scales_generating
     return _outside if asked[1] == "odds" else _PARAMETER.get(asked)
 
 
@@ -50,7 +50,8 @@ def rounded(mixture: GammaMixture, value: Array, size: Array, exists: ArrayLike 
 def exponentiated(mixture: GammaMixture, value: Array, exists: ArrayLike = True) -> Estimate:
     """A positive `value` that came from its logarithm, and so shares that number's rounding."""
     logs = jnp.log(jnp.where(value > 0, value, 1.0))
-    return rounded(mixture, value, value * (1 + jnp.abs(logs)), exists)
+    own = 32 * jnp.finfo(logs.dtype).eps * jnp.abs(logs)
+    return rounded(mixture, value, value * (1 + own / mixture.rounding), exists)
 
 
 def usable_powers(mixture: GammaMixture, powers: Array, order: int = 1) -> tuple[Array, Array]:
@@ -101,10 +102,9 @@ def _quantile(mixture: GammaMixture, model: Any, target: Any, asked: Any) -> Est
 
 def _probability(mixture: GammaMixture, model: Any, target: Any, asked: Any) -> Estimate:
     powers = model._powers()
-    shape = jnp.broadcast_shapes(jnp.shape(asked.bound), powers.shape)
-    bound, tail = jnp.broadcast_to(asked.bound, shape), mixture.tail(powers < 0)
+    bound = asked.bound
     outside = (bound <= 0) | (bound == jnp.inf)
-    value = mixture.each(lambda x: tail(jnp.log(x) / powers), jnp.where(outside, 1.0, bound))
+    value = mixture.tail(powers < 0)(jnp.log(jnp.where(outside, 1.0, bound)) / powers)
     value = jnp.where(outside, jnp.where(bound > 0, 1.0, 0.0), jnp.minimum(value, 1.0))
     return rounded(mixture, value, value * (1 + jnp.max(mixture.shape)))
 
@@ -122,6 +122,20 @@ def _log_laplace(mixture: GammaMixture, u: Array) -> Estimate:
 
 def _weights_generating(mixture: GammaMixture, model: Any, target: Any, asked: Any) -> Estimate:
     return _log_laplace(mixture, jnp.diag(-asked.rate * jnp.exp(-mixture.log_rate)))
+
+
+def scales_generating(mixture: GammaMixture, model: Any, target: Any, asked: Any) -> Estimate:
+    """ln E exp(rate θ). It diverges for a positive rate, and else rests on a tail beyond draws."""
+    falling = asked.rate < 0
+    value, error = mixture.log_laplace_of_power(
+        model._powers(), jnp.where(falling, -asked.rate, 1.0)
+    )
+    error += mixture.rounding
+    status = first_failure(
+        unless(asked.rate <= 0, Status.DOES_NOT_EXIST),
+        unless(~falling | (error <= _WORST_ROUNDING * jnp.abs(value)), Status.INACCURATE),
+    )
+    return Estimate.of(jnp.where(falling, value, 0.0), jnp.where(falling, error, 0.0), status)
 
 
 def _log_loads(mixture: GammaMixture, model: Any, curve: Curve) -> Array:

@@ -146,6 +146,8 @@ class UnknownShapesPosterior(Posterior):
         refuse_batch(self.status)
         level = isinstance(expectation, Quantile | Probability)
         formula = risk_formulas.formula(self._shapes.model, target, expectation)
+        if formula is risk_formulas.scales_generating:
+            formula = None  # a quadrature at each node would take too long
         if isinstance(target, str) and target == "beta":
             formula = _of_shapes if getattr(expectation, "function", None) is None else None
         if formula is _of_shapes and level:
@@ -233,16 +235,11 @@ def _level_of_shapes(post: UnknownShapesPosterior, asked: Quantile | Probability
         u, height = post._rule.quantile(density, asked.probability)
         beta, slack = jax.jvp(shapes.beta, (u,), (error / height,))
         return _judged(beta, jnp.abs(slack), beta)
-    cdf = post._rule.cdf(density)
-
-    def probability(bound: Array) -> Array:
-        known = shapes.per_cause([jnp.nan] * len(shapes.unknown), jnp.asarray)
-        unknown = shapes.per_cause(cdf(shapes.coordinates(bound)), lambda _: 0.0)
-        return jnp.clip(jnp.where(known <= bound, 1.0, unknown), 0.0, 1.0)
-
-    shape = jnp.broadcast_shapes(jnp.shape(asked.bound), (len(shapes.parts),))
-    bounds = jnp.broadcast_to(asked.bound, shape).reshape(-1, shape[-1])
-    return Estimate.of(jax.vmap(probability)(bounds).reshape(shape), error)
+    u = shapes.coordinates(jnp.full(len(shapes.parts), asked.bound))
+    below = jnp.clip(post._rule.cdf(density)(u), 0.0, 1.0)
+    return Estimate.of(
+        shapes.per_cause(below, lambda b: jnp.where(b <= asked.bound, 1.0, 0.0)), error
+    )
 
 
 @eqx.filter_jit

@@ -28,10 +28,14 @@ _CHEAP_TERMS = 4096
 
 
 class Room(NamedTuple):
-    """Static sizes: the steps of the recursion, and the failures that its result can hold."""
+    """Static sizes: the steps of the recursion, and the failures that its result can hold.
+
+    `by_row` says that the rows can serve as the steps, as none holds more than one failure.
+    """
 
     steps: int
     capacity: int
+    by_row: bool = False
 
 
 def _fits(causes: int, failures: int) -> bool:
@@ -88,7 +92,8 @@ def plan(
     if not is_traced((model, data)):
         roomy = needed <= rows and causes > 1 and count_terms(causes, rows) <= _CHEAP_TERMS
         needed = rows if roomy else _rounded(causes, needed, 4)
-    return Room(needed, needed)
+    single = not is_traced(data.counts) and bool(np.all(np.asarray(data.counts) <= 1))
+    return Room(needed, needed, single and needed == rows)
 
 
 def _rounded(causes: int, failures: int, bits: int) -> int:
@@ -150,9 +155,11 @@ def absorb(
         repeats = jnp.where(candidates > 1, repeats, 0.0)
     repeats = repeats.astype(jnp.int32)
     total = jnp.sum(repeats, dtype=jnp.int32)
-    rows = jnp.repeat(jnp.arange(len(repeats)), repeats, total_repeat_length=room.steps)
-    active = jnp.arange(room.steps, dtype=jnp.int32) < total
-    factors = jnp.where(active[:, None], log_hazards[rows], 0.0)
+    active = repeats > 0
+    if not room.by_row:
+        rows = jnp.repeat(jnp.arange(len(repeats)), repeats, total_repeat_length=room.steps)
+        log_hazards, active = log_hazards[rows], jnp.arange(room.steps, dtype=jnp.int32) < total
+    factors = jnp.where(active[:, None], log_hazards, 0.0)
     mixture, log_evidence = mixture.tilt(factors, active, settled, log_exposure, room.capacity)
     status = first_failure(
         unless(total <= room.steps, Status.INVALID_PARAMETER),

@@ -1,5 +1,6 @@
 """A finite mixture of products of gamma distributions, and all that it gives in closed form."""
 
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -16,6 +17,10 @@ from bayesrel_jax.numerics.recursion import LOG_ZERO
 
 # Points times terms that are held at once, when many points are asked about.
 _CELLS_AT_ONCE = 2**22
+# Each count changes a moment by a factor (shape + k + p) / (shape + k). This many stay in range.
+_FEW = 24
+# A trapezoid rule has this many cells, and ends where its integrand has fallen by e^-_DROP.
+_CELLS, _DROP = 256, 40.0
 
 
 def _over_causes(factors: Float[Array, " m"], table: Float[Array, "m terms"]) -> Array:
@@ -64,13 +69,10 @@ class GammaMixture(eqx.Module):
         # Measuring λ_j in units of typical_j / rate_j keeps the logarithms small. It cancels.
         typical = jax.lax.stop_gradient(shape + 1 + capacity / shape.size)
         log_factors += (jnp.log(typical) - log_rate)[None]
-        tops = jax.lax.stop_gradient(jnp.max(log_factors, axis=1))
-        log_mean += jnp.sum(jnp.where(active, tops, 0.0))
-        log_factors = jnp.maximum(log_factors - tops[:, None], LOG_ZERO)
         start = self.log_weights
         if self.capacity:
             start -= self._log_rising(typical) + _over_causes(growth, self._counts())
-        coefficients = recursion.multiply(start, log_factors, active, capacity)
+        coefficients, log_scale = recursion.multiply(start, log_factors, active, capacity)
 
         degree = self.degree + jnp.sum(active, dtype=jnp.int32)
         raw = GammaMixture(coefficients, shape, log_rate, degree, capacity)
@@ -78,7 +80,7 @@ class GammaMixture(eqx.Module):
         top = jax.lax.stop_gradient(jnp.max(log_weights))
         log_total = jnp.log(jnp.sum(jnp.exp(log_weights - top)))
         mixture = GammaMixture(log_weights - top - log_total, shape, log_rate, degree, capacity)
-        return mixture, log_mean + top + log_total
+        return mixture, log_mean + log_scale + top + log_total
 
     def _indices(self) -> Int[Array, "m terms"]:
         return jnp.clip(recursion.powers(self.shape.size, self.capacity, self.degree), 0, None)
@@ -99,8 +101,8 @@ class GammaMixture(eqx.Module):
 
     def _log_rising(self, unit: Array) -> Float[Array, " terms"]:
         """Σ_j ln [Γ(shape_j + k_j) / (Γ(shape_j) unit_j^k_j)]."""
-        table = jnp.cumsum(jnp.log(self._grid()[:, :-1] / unit[:, None]), axis=1)
-        return jnp.sum(self._spread(jnp.pad(table, ((0, 0), (1, 0)))), axis=0)
+        table = recursion.running_sum(jnp.log(self._grid()[:, :-1] / unit[:, None]))
+        return jnp.sum(self._spread(table), axis=0)
 
     @property
     def weights(self) -> Float[Array, " terms"]:
@@ -145,7 +147,12 @@ class GammaMixture(eqx.Module):
 
     def moment(self, p: Float[Array, " m"]) -> Float[Array, " m"]:
         """E λ_j^p_j."""
-        return jnp.sum(jnp.exp(self.log_weights[None] + self._log_moments(p)), axis=1)
+        if self.capacity > _FEW:
+            return jnp.sum(jnp.exp(self.log_weights[None] + self._log_moments(p)), axis=1)
+        # The table is then safe out of logs, where a batch that shares its prior can share it too.
+        table = log_gamma_ratio(self._grid(), p[:, None])
+        scaled = self.mean(self._spread(jnp.exp(table - table[:, :1])))
+        return jnp.exp(table[:, 0] - p * self.log_rate + jnp.log(scaled))
 
     def log_moment(self, p: Float[Array, " m"]) -> Float[Array, " m"]:
         """ln E λ_j^p_j."""
@@ -168,6 +175,48 @@ class GammaMixture(eqx.Module):
         return jnp.matmul(centred, centred.T, precision="highest") + jnp.diag(
             jnp.sum(scaled**2 * own, axis=1)
         )
+
+    def log_laplace_of_power(self, p: Float[Array, " m"], c: Array) -> tuple[Array, Array]:
+        """ln E exp(-c λ_j^p_j) for negative p and positive c, and a bound on its error.
+
+        Under each shape the integrand in y = ln(λ rate) is log-concave, and the trapezoid rule
+        between two negligible points converges geometrically.
+        """
+        inputs = self._grid(), p[:, None], (jnp.log(c) - p * self.log_rate)[:, None]
+
+        def height(y: Array, a: Array, p: Array, log_c: Array) -> Array:
+            return a * y - jnp.exp(y) - jnp.exp(log_c + p * y)
+
+        a, q, log_c = fixed = jax.lax.stop_gradient(inputs)
+        pull = log_c + jnp.log(-q)
+        least = jnp.maximum(jnp.log(a), pull / (1 - q))
+        mode = solve_increasing(
+            lambda y: y - jnp.logaddexp(jnp.log(a), pull + q * y), least - 1, least + 1, least
+        )
+        # At a distance d from the mode, the height has fallen by at least e^mode (e^d - 1 - d).
+        sides, top = jnp.asarray([-1.0, 1.0])[:, None, None], height(mode, *fixed)
+        far = jnp.broadcast_to(jnp.log(2 + _DROP / a)[None], (2, *a.shape))
+        reach = solve_increasing(
+            lambda x: (
+                jax.vmap(lambda d: top - height(mode + d, *fixed))(sides * jnp.exp(x)) - _DROP
+            ),
+            far - 30,
+            far,
+            far - 1,
+        )
+        low, high = mode[None] + sides * jnp.exp(reach)
+        heights = jax.vmap(lambda y: height(y, *inputs))(jnp.linspace(low, high, _CELLS + 1))
+        scale = jnp.log((high - low) / _CELLS) - gammaln(inputs[0])
+        fine, coarse = (
+            logsumexp(
+                self.log_weights[None]
+                + self._spread(logsumexp(heights[::k], axis=0) + math.log(k) + scale),
+                axis=1,
+            )
+            for k in (1, 2)
+        )
+        rounding = jnp.finfo(top.dtype).eps * jnp.max(jnp.abs(top) + a, axis=1)
+        return fine, jnp.abs(fine - coarse) + 4 * rounding
 
     # Sums Σ_j c_j λ_j, given by u_j = c_j / rate_j.
 

@@ -45,6 +45,11 @@ class _Search(NamedTuple):
     done: Array
 
 
+def _with_slope(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+    """`value_and_grad` in forward mode: with few coordinates it compiles and runs faster."""
+    return lambda x: jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)[::-1]
+
+
 def climb(objective: Objective, inputs: Any, starts: Array, low: Any, high: Any) -> Climbs:
     """Climb from each start until the objective is level, or a bound is reached.
 
@@ -55,7 +60,7 @@ def climb(objective: Objective, inputs: Any, starts: Array, low: Any, high: Any)
 
     inputs, starts, low, high = stop_gradient((inputs, starts, low, high))
     lbfgs = optax.scale_by_lbfgs(_MEMORY)
-    evaluate = jax.value_and_grad(lambda x: -objective(x, inputs))
+    evaluate = _with_slope(lambda x: -objective(x, inputs))
     eps = float(jnp.finfo(starts.dtype).eps)
 
     def choose(flag: Array, yes: Any, no: Any) -> Any:
@@ -77,7 +82,9 @@ def climb(objective: Objective, inputs: Any, starts: Array, low: Any, high: Any)
         stride = jnp.where(old.evaluations == 0, 0.25, 2 * jnp.max(jnp.abs(moved)))
         step = jnp.where(curved, -direction, -slope * stride / jnp.max(jnp.abs(slope)))
         step /= jnp.maximum(1.0, jnp.max(jnp.abs(step)))
-        level = jnp.max(jnp.abs(slope)) < eps**0.3  # Newton's method does the rest
+        # From here, Newton's method does the rest.
+        steepest, longest = jnp.max(jnp.abs(slope)), jnp.max(jnp.abs(step))
+        level = (steepest < eps**0.3) | (curved & (steepest < 1e-2) & (longest < 1e-3))
         taken = _Search(x, loss, slope, step, memory, old.evaluations, level | at_bound(x))
         new = choose(better, taken, old._replace(step=old.step / 4))
         # Once the gain to be had is lost in the rounding of the loss, no step can be judged.
@@ -105,7 +112,7 @@ def summit(objective: Objective, inputs: Any, climbs: Climbs) -> Summit:
     # thirds of all. They compile in a fraction of the time of a second derivative.
     spacing = eps ** (1 / 3)
     stencil = spacing * jnp.concatenate([jnp.zeros((1, size)), jnp.eye(size), -jnp.eye(size)])
-    evaluate = jax.vmap(jax.value_and_grad(lambda x: objective(x, inputs)))
+    evaluate = jax.vmap(_with_slope(lambda x: objective(x, inputs)))
 
     def newton(x: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         values, slopes = evaluate(x[None] + stencil)

@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 LOG_ZERO = -1e30
 # Above this many cells, gradients recompute the steps in place of storing them all.
 _STORED_CELLS = 2**20
+# Up to this length, a triangular matrix gives partial sums several times faster than `cumsum`.
+_SHORT = 64
 
 
 def count_terms(variables: int, degree: int) -> int:
@@ -56,11 +58,17 @@ def multiply(
     log_factors: Float[Array, "steps variables"],
     active: Bool[Array, " steps"],
     capacity: int,
-) -> Float[Array, " more_terms"]:
-    """Multiply a polynomial by the `active` factors, in logs. The degree must fit `capacity`."""
+) -> tuple[Float[Array, " more_terms"], Float[Array, ""]]:
+    """Multiply a polynomial by the `active` factors, in logs. The degree must fit `capacity`.
+
+    Returns the coefficients, and a common factor that was taken out of them.
+    """
     steps, variables = log_factors.shape
     if variables == 2 and log_coefficients.size == 1 and steps == capacity > 0:
-        return log_coefficients + _expand_pair(log_factors, active)
+        product, log_scale = _expand_pair(log_factors, active)
+        return log_coefficients + product, log_scale
+    tops = jax.lax.stop_gradient(jnp.max(log_factors, axis=1))
+    log_factors = jnp.maximum(log_factors - tops[:, None], LOG_ZERO)
     lower = _layout(variables, capacity)[1]
 
     def step(old: Array, factor: Array) -> Array:
@@ -71,10 +79,10 @@ def multiply(
 
     room = count_terms(variables, capacity) - log_coefficients.size
     start = jnp.pad(log_coefficients, (0, room), constant_values=LOG_ZERO)
-    return _repeat(step, start, log_factors, active)
+    return _repeat(step, start, log_factors, active), jnp.sum(jnp.where(active, tops, 0.0))
 
 
-def _expand_pair(log_factors: Array, active: Array) -> Array:
+def _expand_pair(log_factors: Array, active: Array) -> tuple[Array, Array]:
     """The product in two variables, from the ratios r_k of each coefficient to the one before.
 
     A factor (x z + 1) turns r_k into r_(k-1) (r_k + x) / (r_(k-1) + x). That costs a tenth of a sum
@@ -94,9 +102,17 @@ def _expand_pair(log_factors: Array, active: Array) -> Array:
         return (ratios + x) * (before / (before + x))
 
     ratios = _repeat(step, jnp.zeros_like(odds), odds, active)
-    present = ratios > 0
-    rises = jnp.cumsum(jnp.log(jnp.where(present, ratios, 1.0)))
-    return jnp.concatenate([log_constant[None], jnp.where(present, log_constant + rises, LOG_ZERO)])
+    rises = running_sum(jnp.log(jnp.where(ratios > 0, ratios, 1.0)))
+    return jnp.where(np.arange(len(rises)) <= jnp.sum(active), rises, LOG_ZERO), log_constant
+
+
+def running_sum(values: Float[Array, "... n"]) -> Float[Array, "... n+1"]:
+    """0, then the partial sums along the last axis. The values must be finite."""
+    size = values.shape[-1]
+    if size <= _SHORT:
+        steps = jnp.asarray(np.tri(size + 1, size, -1).T, values.dtype)
+        return jnp.dot(values, steps, precision="highest")
+    return jnp.cumsum(jnp.insert(values, 0, 0.0, axis=-1), axis=-1)
 
 
 def _repeat(

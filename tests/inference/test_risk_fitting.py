@@ -63,6 +63,18 @@ def test_a_run_to_the_boundary_is_not_an_estimate():
     assert np.isnan(fit.beta).all() and np.isnan(fit.log_evidence)
 
 
+def test_the_study_estimator_uses_the_posterior_at_the_fitted_shapes():
+    estimator = br.estimators.Type2MaximumLikelihood(poly(FIXED))
+    fit = estimator.fit(LIVES)
+    beta, (lower, upper) = estimator.estimate(fit, "beta"), estimator.interval(fit, "beta", 0.95)
+    np.testing.assert_allclose(beta, [0.530521, 2.009252], atol=1e-6)
+    np.testing.assert_allclose(
+        np.log(upper / lower) * beta.value, 3.919928 * fit[0].standard_errors
+    )
+    at_optimum = br.posterior(poly(FIXED, [0.530521, 2.009252]), LIVES).estimate("theta")
+    np.testing.assert_allclose(estimator.estimate(fit, "theta"), at_optimum, rtol=1e-4)
+
+
 def read(path):
     with path.open() as file:
         rows = list(csv.DictReader(file))

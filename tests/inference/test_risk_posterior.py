@@ -111,7 +111,7 @@ def test_closed_forms_agree_with_brute_force(small):
             "covariance": post.covariance().value,
             "log": post.estimate("theta", losses.Logarithmic()).value,
             "entropy": post.estimate("theta", losses.GeneralEntropy(3.0)).value,
-            "cdf": post.probability("theta", at_most=point).value,
+            "cdf": post.probability("theta", at_most=2.0).value,
             "marginal": jnp.exp(post.log_marginal_density(point)),
             "joint": jnp.exp(post.log_density(point)),
             "R": post.reliability(t).value,
@@ -134,7 +134,7 @@ def test_closed_forms_agree_with_brute_force(small):
         "covariance": second - np.outer(w @ means, w @ means),
         "log": np.exp((np.log(rate) - w @ special.digamma(shapes)) / beta),
         "entropy": (w @ BRUTE.moments(-3)) ** (-1 / 3),
-        "cdf": w @ law.cdf(point**beta),
+        "cdf": w @ law.cdf(2.0**beta),
         "marginal": w @ densities,
         "joint": w @ densities.prod(axis=1),
         "R": BRUTE.laplace(t**beta),
@@ -214,6 +214,16 @@ def test_estimates_that_do_not_exist(paper, target):
     assert (paper.estimate(target, losses.Harris()).status == Status.OUTSIDE_DOMAIN).all()
 
 
+def test_linex_on_a_scale_rests_on_a_tail_that_draws_miss(paper):
+    theta = np.geomspace(20, 1e6, 2000)
+    log_density = np.asarray(paper.log_marginal_density(np.c_[theta, theta]))
+    for a in (1e-3, 1.0):
+        logs = log_density + (np.log(theta * np.log(theta[1] / theta[0])) - a * theta)[:, None]
+        close(paper.estimate("theta", losses.Linex(a)), -special.logsumexp(logs, axis=0) / a, 1e-9)
+    drawn = paper.estimate(lambda m: m.theta, losses.Linex(1.0))
+    assert (drawn.status == Status.FEW_EFFECTIVE_DRAWS).all()
+
+
 def test_harris_reliability_is_a_series_of_moments_or_diverges(paper):
     odds = sum(
         float(paper.reliability(1000.0, losses.GeneralEntropy(-k))) ** k for k in range(1, 60)
@@ -229,8 +239,9 @@ def test_draws_follow_the_exact_posterior(paper):
     assert (abs(drawn.value - exact) < 4 * drawn.error).all()
     close(drawn.error, paper.sd("theta") / 128, rtol=0.1)
     draws = np.asarray(paper.sample(jax.random.key(1), (2000,)))
-    for column in np.asarray(paper.probability("theta", at_most=draws)).T:
-        assert stats.kstest(column, "uniform").pvalue > 0.01
+    for p in (0.025, 0.5, 0.9):
+        shares = np.mean(draws <= np.asarray(paper.quantile("theta", p)), axis=0)
+        assert (abs(shares - p) < 4 * np.sqrt(p * (1 - p) / 2000)).all()
 
 
 def test_gradients_match_finite_differences():
