@@ -19,7 +19,8 @@ from bayesrel_jax.inference.coordinates import Chart, ParameterChart
 from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.inference.quadrature import QuadraturePosterior, _breakpoint_count
 from bayesrel_jax.inference.targets import Target, evaluate
-from bayesrel_jax.models.base import BayesianModel
+from bayesrel_jax.inference.tuned import tuned_for
+from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.numerics import averages, trapezoid
 from bayesrel_jax.numerics.checks import as_real
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp, Mean, Quantile, Quantity
@@ -70,6 +71,12 @@ def quicken(full: QuadraturePosterior, guesses: dict[str, Array], valid: ArrayLi
     return _GeneralPosterior(
         full, guesses, grid, unless(full.model.valid & valid, Status.INACCURATE)
     )
+
+
+@tuned_for(Model)
+def tuned_general(model: BayesianModel, truth: Any, *_: Any) -> General | None:
+    """The quick posterior, if the priors allow."""
+    return General(model, truth) if is_smooth(model) and len(model.unknown) <= 2 else None
 
 
 class _Grid(NamedTuple):
@@ -180,7 +187,7 @@ def _average(grid: _Grid, g: Quantity, asked: Mean | LogMeanExp) -> tuple[Array,
     offsets = x.value - jnp.expand_dims(centre, range(-axes, 0))
     if isinstance(asked, LogMeanExp):
         offsets = jnp.expm1(asked.rate * offsets)
-    offsets = jnp.where(x.saturated | x.outside, jnp.nan, offsets)
+    offsets = jnp.where(x.saturated, jnp.nan, offsets)
     shift, error = trapezoid.integrate(offsets * jnp.broadcast_to(grid.masses, offsets.shape), axes)
 
     far = jax.tree.map(grid.rim, g)
@@ -193,8 +200,8 @@ def _average(grid: _Grid, g: Quantity, asked: Mean | LogMeanExp) -> tuple[Array,
     unknown = saturated | jnp.isnan(terms.log)
     beyond = jnp.where(log_density < -2 * reach(), 0.0, jnp.inf)
     beyond = jnp.where(unknown, beyond, jnp.exp(log_masses + terms.log))
-    forbidden = averages._averaged(asked, far).outside & (log_density > -jnp.inf)
-    error += jnp.sum(jnp.where(forbidden, jnp.inf, beyond), axis=-1)
+    possible = jnp.broadcast_to(grid.log_density > -jnp.inf, g.value.shape)
+    error += jnp.where(averages.within_domain(asked, g, possible), beyond.sum(axis=-1), jnp.inf)
 
     shift, error = shift / total, (error + mass_error * jnp.abs(shift)) / total
     # The density's own error says how far to trust an integrand that looks constant.

@@ -130,7 +130,8 @@ def _integrands(
     def integrand(g: Any, asked: Any) -> tuple[Array, Array]:
         x = averages._averaged(asked, g)
         known = jnp.where(x.saturated, jnp.nan, x.value)
-        return (asked.rate * known if isinstance(asked, LogMeanExp) else known), x.outside
+        inside = jnp.broadcast_to(averages.within_domain(asked, g, jnp.asarray(True)), known.shape)
+        return (asked.rate * known if isinstance(asked, LogMeanExp) else known), ~inside
 
     quantities = [evaluate(target, plain) for target in targets]
     return [[integrand(g, asked) for asked in loss.expectations()] for g in quantities]
