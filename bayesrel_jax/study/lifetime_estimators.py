@@ -44,7 +44,7 @@ class Wheeler(_PlugsIn, Checked):
     A small sample often has quantiles that no S_B distribution could: the status is then UNDEFINED.
 
     Args:
-        probability: That of the outermost quantile. A sample too small to have it uses its extremes.
+        probability: That of the outermost quantile. A smaller sample uses its extremes.
     """
 
     probability: Array = parameter(0.5, 1.0, default=0.99)
