@@ -56,8 +56,7 @@ class WeibullPosterior(Posterior):
         quick, good = _quick(*stop_gradient((self, target, expectation)))
         question = (self.model, self.data, target, expectation)
         found = _unless(good, quick, _general_answer, question)
-        value = differentiable_as(found.value, _general_value, question, None)
-        return Estimate(value, found.error, found.status)
+        return _with_derivatives(found, question) if is_traced(question) else found
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
@@ -80,10 +79,21 @@ def _general_value(question: tuple[Any, ...], _: None) -> Array:
     return _general_answer(*question).value
 
 
+@eqx.filter_jit
+def _with_derivatives(found: Estimate, question: tuple[Any, ...]) -> Estimate:
+    value = differentiable_as(found.value, _general_value, question, None)
+    return Estimate(value, found.error, found.status)
+
+
 def _unless(good: Array, quick: Any, slow: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """`quick` if it is `good`, and otherwise `slow(*arguments)`."""
     if not is_traced(good):
         return quick if good else slow(*arguments)
+    return _branch(good, quick, slow, arguments)
+
+
+@eqx.filter_jit
+def _branch(good: Array, quick: Any, slow: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     arrays, rest = eqx.partition(stop_gradient(arguments), eqx.is_array)
 
     # One data set at a time, so that a batch pays in time and memory only for those that need it.

@@ -29,22 +29,27 @@ def _polynomial(coefficients: ArrayLike | list[float], x: Array) -> Array:
     return result
 
 
-@jax.custom_jvp
+@jax.jit
 def log_ratio(a: Array, b: Array) -> Array:
     """ln(a / b), which loses no digits to the unit that they share and cannot overflow.
 
     It takes one logarithm for each element of the result, and one for each of `b`.
     """
+    return _log_ratio(a, b)  # under `jit`: a bare custom rule rejects NumPy arrays under `vmap`
+
+
+@jax.custom_jvp
+def _log_ratio(a: Array, b: Array) -> Array:
     ratio = jnp.divide(a, b)
     limits = jnp.finfo(ratio.dtype)
     fits = (ratio > limits.tiny) & (ratio < limits.max)
     return jnp.log(jnp.where(fits, ratio, a)) - jnp.where(fits, 0.0, jnp.log(b))
 
 
-@log_ratio.defjvp
+@_log_ratio.defjvp
 def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     (a, b), (da, db) = primals, tangents
-    return log_ratio(a, b), da / a - db / b
+    return _log_ratio(a, b), da / a - db / b
 
 
 def log1mexp(x: Array) -> Array:

@@ -188,3 +188,9 @@ def test_data_outside_known_bounds():
         br.mle(br.JohnsonSB, data, location=0.0, scale=9.0)
     for model in (br.Weibull(0.5, 2.0, 1.0), br.JohnsonSB(0.0, 1.0, 0.0, 9.0)):
         assert jax.jit(type(model).log_likelihood)(model, data) == -np.inf
+
+
+def test_vmap_over_numpy_parameters_inside_jit():
+    scales = np.array([1.0, 2.0])
+    got = jax.jit(lambda: jax.vmap(lambda s: br.Weibull(2.0, s).log_survival(1.0))(scales))()
+    assert_allclose(got, [-1, -0.25])
