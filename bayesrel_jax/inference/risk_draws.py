@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bayesrel_jax.inference import weighted
@@ -28,7 +27,7 @@ from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 # Distances along a ray, as fractions of the farthest. They are close enough for a target that
 # overflows on the way to show its trend first.
-RUNGS = 2.0 ** np.linspace(-12, 0, 37)
+RUNGS = tuple(2 ** (k / 3) for k in range(-36, 1))
 # The standard error of ln E exp(g) is about 1/√(effective draws). Above this, too few count.
 _LOOSEST = 0.1
 

@@ -114,7 +114,7 @@ def _fit_poly_weibull(
     log_last = jnp.max(jnp.where(counts > 0, log_times, -jnp.inf))
     labelled = bool(known) or data.causes is not None
 
-    spreads = np.linspace(*_SPREADS.T, causes, axis=1)
+    spreads = np.linspace(_SPREADS[:, 0], _SPREADS[:, 1], causes, axis=1)
     log_beta = pooled + jnp.asarray(np.vstack([spreads, spreads[:, ::-1]]) if labelled else spreads)
     if "beta" in known:
         log_beta = jnp.log(known["beta"])[None]  # the likelihood is then concave in the λ_j
@@ -175,7 +175,7 @@ def additive_hazard_mle(
     if "weights" in known:
         raise ValueError("AdditiveHazard: the weights are held, so nothing is left to fit")
     check_causes("AdditiveHazard", data.causes, len(shapes))
-    return _fit_additive(AdditiveHazard(np.ones(len(shapes)), shapes, known["start"]), data)
+    return _fit_additive(AdditiveHazard(as_real([1] * len(shapes)), shapes, known["start"]), data)
 
 
 @eqx.filter_jit
@@ -214,4 +214,10 @@ def _report(
     slopes = jax.jacfwd(estimates)(x)
     covariance = jnp.where(found.status == 0, slopes @ found.covariance @ slopes.T, jnp.nan)
     errors = dict(zip(free, jnp.split(jnp.sqrt(jnp.diag(covariance)), len(free)), strict=True))
-    return MaximumLikelihoodFit(model_at(x), value, errors, covariance, found.status)
+    return MaximumLikelihoodFit(
+        model=model_at(x),
+        log_likelihood=value,
+        standard_errors=errors,
+        covariance=covariance,
+        status=found.status,
+    )

@@ -64,11 +64,14 @@ class CompetingRisksPosterior(Posterior):
     _state: _State
     _data: tuple[Lifetimes, ...]
     _key: PRNGKeyArray | None
+    status: Int[Array, ""]
     draws: int = eqx.field(static=True)
 
-    @property
-    def status(self) -> Int[Array, ""]:  # type: ignore[override]
-        return self._state.status
+    def __init__(
+        self, state: _State, data: tuple[Lifetimes, ...], key: PRNGKeyArray | None, draws: int
+    ) -> None:
+        self._state, self._data, self._key = state, data, key
+        self.status, self.draws = state.status, draws
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
@@ -110,7 +113,7 @@ class CompetingRisksPosterior(Posterior):
 
         `error` is its distance from the exact `quantile`.
         """
-        return _approximate_quantile(self._one, Quantile(probability))
+        return _approximate_quantile(self._one, Quantile(as_real(probability)))
 
     def log_density(self, values: ArrayLike) -> Float[Array, "..."]:
         """The parameter's joint log density. The last axis of `values` runs over the causes."""

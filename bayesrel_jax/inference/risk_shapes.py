@@ -200,7 +200,7 @@ def _average(post: UnknownShapesPosterior, formula: Any, target: Target, asked: 
         if isinstance(asked, LogMeanExp):
             logs = jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1.0)), -jnp.inf)
             value = weighted.expect_values(
-                Quantity(x, None), LogMeanExp(1.0), logs, sampled=False
+                Quantity(x, None), LogMeanExp(jnp.ones(())), logs, sampled=False
             ).value
             excess, log_factor = jnp.expm1(jnp.where(density > 0, x - value, 0.0)), part.value
         else:
@@ -209,7 +209,7 @@ def _average(post: UnknownShapesPosterior, formula: Any, target: Target, asked: 
         size = jnp.maximum(jnp.abs(value), jnp.sum(weights * jnp.abs(excess)))
         overflowed = part.status == int(Status.NOT_FINITE)
         ladders = (
-            v[nodes:].reshape(-1, risk_draws.RUNGS.size)
+            v[nodes:].reshape(-1, len(risk_draws.RUNGS))
             for v in (jnp.where(overflowed, jnp.inf, log_factor), post._log_density)
         )
         diverges = jnp.any(jax.vmap(risk_draws.diverges)(*stop_gradient(tuple(ladders))))
@@ -228,7 +228,7 @@ def _average(post: UnknownShapesPosterior, formula: Any, target: Target, asked: 
 
 
 @eqx.filter_jit
-def _level_of_shapes(post: UnknownShapesPosterior, asked: Quantile | Probability) -> Estimate:
+def _level_of_shapes(post: UnknownShapesPosterior, asked: Any) -> Estimate:
     shapes, density = post._shapes, post._density()
     error = post._rule.error(density)
     if isinstance(asked, Quantile):
@@ -270,7 +270,7 @@ def _draws(post: UnknownShapesPosterior) -> tuple[PolyWeibull, Array, risk_draws
     ]
     heights = jnp.where(log_density[:, None, None] > -jnp.inf, heights, -jnp.inf)
     heights = jnp.concatenate([log_density, heights[::4].ravel()])
-    heights = heights.reshape(-1, risk_draws.RUNGS.size)
+    heights = heights.reshape(-1, len(risk_draws.RUNGS))
     return draws, log_weights, risk_draws.Probes(jax.vmap(PolyWeibull)(*probes), heights)
 
 
@@ -296,7 +296,15 @@ def _integrate(shapes: _Shapes, key: PRNGKeyArray | None, draws: int) -> Unknown
     )
     log_evidence = jnp.where(status == 0, log_mass - shapes.log_prior_mass(), jnp.nan)
     return UnknownShapesPosterior(
-        shapes, rule, points, log_density - log_mass, mixtures, log_evidence, key, status, draws
+        _shapes=shapes,
+        _rule=rule,
+        _points=points,
+        _log_density=log_density - log_mass,
+        _mixtures=mixtures,
+        _log_evidence=log_evidence,
+        _key=key,
+        status=status,
+        draws=draws,
     )
 
 

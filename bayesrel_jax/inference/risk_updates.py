@@ -145,7 +145,7 @@ def absorb(
 ) -> tuple[GammaMixture, Float[Array, ""], Int[Array, ""]]:
     """The posterior, the log evidence and a status, when `mixture` is the prior of the λ_j."""
     log_hazards, repeats, log_exposure, possible = observed
-    settled, log_settled, explained = None, 0.0, True
+    settled, log_settled, explained = None, jnp.zeros(()), jnp.asarray(True)
     if possible is not None:
         # A failure with one possible cause just raises that cause's shape.
         candidates = jnp.sum(possible, axis=1)

@@ -99,4 +99,11 @@ def _fit(model: PolyWeibullModel, data: Lifetimes, starts: Array | None, room: R
     )
     covariance *= jnp.outer(beta, beta)
     errors = jnp.sqrt(jnp.diag(covariance))
-    return Type2Fit(beta, errors, covariance, value, model._given(beta), status)
+    return Type2Fit(
+        beta=beta,
+        standard_errors=errors,
+        covariance=covariance,
+        log_evidence=value,
+        model=model._given(beta),
+        status=status,
+    )

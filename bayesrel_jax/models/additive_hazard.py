@@ -38,24 +38,24 @@ class HazardShape(Checked):
     @staticmethod
     def power(exponent: ArrayLike) -> "HazardShape":
         """t^exponent. An exponent of -1 or less needs a model that starts after 0."""
-        return _Power(exponent)
+        return _Power(as_real(exponent, "exponent"))
 
     @staticmethod
     def reciprocal(offset: ArrayLike) -> "HazardShape":
         """1 / (offset + t), for a positive offset. For 1/t, use `power(-1)`."""
-        return _Reciprocal(offset)
+        return _Reciprocal(as_real(offset, "offset"))
 
     @staticmethod
     def exponential(rate: ArrayLike) -> "HazardShape":
         """exp(rate t)."""
-        return _Exponential(rate)
+        return _Exponential(as_real(rate, "rate"))
 
     @staticmethod
     def polynomial(degree: int) -> tuple["HazardShape", ...]:
         """The terms 1, t, ..., t^degree."""
         if not isinstance(degree, int) or degree < 0:
             raise ValueError(f"degree is {degree!r}, but it must be a whole number, 0 or more")
-        return tuple(_Power(k) for k in range(degree + 1))
+        return tuple(HazardShape.power(k) for k in range(degree + 1))
 
 
 def _growth(rate: Array, span: Array) -> Array:
@@ -124,7 +124,7 @@ class AdditiveHazard(CompetingRisks):
     """
 
     weights: Float[Array, " causes"] = parameter(0.0, ndim=1)
-    shapes: tuple[HazardShape, ...] = eqx.field(converter=as_shapes)
+    shapes: tuple[HazardShape, ...] = eqx.field(converter=as_shapes, default=())
     start: Array = parameter(default=0.0)
 
     _mle_options: ClassVar[tuple[str, ...]] = ("shapes",)

@@ -56,7 +56,7 @@ class CompetingRisks(Distribution):
         level = jnp.asarray(cumulative_hazard, float)
         inside = (level > 0) & (level < jnp.inf)
         origin, wait = self._wait(jnp.log(jnp.where(inside, level, 1.0)))
-        return origin + jnp.where(inside, wait, jnp.where(level >= 0, level, jnp.nan))
+        return jnp.where(inside, wait, jnp.where(level >= 0, level, jnp.nan)) + origin
 
     @abc.abstractmethod
     def _wait(self, log_level: Array) -> tuple[ArrayLike, Array]:

@@ -167,7 +167,7 @@ class PolyWeibullModel(CompetingRisksModel):
         """The plain model, with θ drawn from its prior at the known or drawn shapes."""
         for_beta, for_theta = jax.random.split(key)
         beta = self.known["beta"] if self.known else self.priors["beta"].sample(for_beta)
-        return self.family(beta=beta, theta=self._scales._draw(for_theta, (), beta))  # type: ignore[call-arg]
+        return self.family(beta=beta, theta=self._scales._draw(for_theta, (), beta))
 
 
 def check_lengths(**lengths: int) -> None:

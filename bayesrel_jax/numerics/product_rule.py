@@ -59,9 +59,9 @@ class ProductRule(eqx.Module):
         cls, log_density: Callable[[Array], Array], low: Array, high: Array
     ) -> "ProductRule":
         """Close in on the mass between `low` and `high`. `log_density` takes many points."""
-        size = len(low)
+        size, spaced = len(low), jax.vmap(_spaced, (0, 0, None, None))
 
-        def survey(axes: Array, drop: Array) -> tuple[Array, tuple[Array, Array]]:
+        def survey(axes: Array, drop: Array) -> tuple[Array, Array]:
             values = log_density(_mesh(axes)).reshape((_SURVEY_POINTS,) * size)
             values = jnp.where(jnp.isnan(values), -jnp.inf, values)
             profiles = jnp.stack(
@@ -74,13 +74,13 @@ class ProductRule(eqx.Module):
             axes = axes.at[:, :: _SURVEY_POINTS - 1].set(
                 jnp.clip(ends, low[:, None], high[:, None])
             )
-            closer = jax.vmap(lambda *axis: _spaced(*axis, drop, _SURVEY_POINTS))(axes, profiles)
-            return closer, (axes, profiles)
+            closer = spaced(axes, profiles, drop, _SURVEY_POINTS)
+            return closer, jnp.stack([axes, profiles])
 
         start = jnp.linspace(low, high, _SURVEY_POINTS, axis=1)
-        _, (axes, profiles) = jax.lax.scan(survey, start, jnp.asarray(_DROPS))
+        axes, profiles = jax.lax.scan(survey, start, jnp.asarray(_DROPS))[1][-1]
         last = jnp.asarray(_DROPS[-1])
-        return cls(jax.vmap(lambda *axis: _spaced(*axis, last, PANELS + 1))(axes[-1], profiles[-1]))
+        return cls(spaced(axes, profiles, last, PANELS + 1))
 
     @property
     def _widths(self) -> Float[Array, "d panels"]:
