@@ -103,7 +103,7 @@ _PROGRAMS = Once(128)
 def forget_programs() -> None:
     """Drop everything that has been traced, here and in JAX."""
     _PROGRAMS.clear()
-    _replicate.clear_cache()
+    _replicate.clear_cache()  # type: ignore[attr-defined]
     jax.clear_caches()
 
 

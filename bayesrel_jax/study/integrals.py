@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesrel_jax.inference.targets import Curve
+from bayesrel_jax.numerics.checks import as_real
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _gauss_legendre(over: CurveOver) -> tuple[Curve, Integral]:
     # The check adds the integrand's last Legendre coefficient, which is tiny once it is resolved.
     last = (over.points - 0.5) * legendre.Legendre.basis(over.points - 1)(x)
     rule = Integral(float(over.low), float(over.high), weights, weights * (1 + last))
-    return Curve(over.name, over.low + length * u**2), rule
+    return Curve(over.name, as_real(over.low + length * u**2)), rule
 
 
 def _trapezoid(at: np.ndarray) -> Integral:

@@ -14,7 +14,7 @@ class Once:
 
     def __init__(self, size: int) -> None:
         self._lock = threading.Lock()
-        self._slot = functools.lru_cache(size)(lambda key: (threading.Lock(), []))
+        self._slot: Any = functools.lru_cache(size)(lambda key: (threading.Lock(), []))
 
     def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """The value for `key`."""

@@ -1,6 +1,5 @@
 """A pytree split into what is compiled and what is passed in."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -26,10 +25,12 @@ class Structure:
     def fill(self, arrays: list[Any]) -> Any:
         """The pytree, with these arrays."""
         rest = iter(arrays)
-        return self._treedef.unflatten([next(rest) if x is None else x for x in self._fixed])
+        return jax.tree.unflatten(
+            self._treedef, [next(rest) if x is None else x for x in self._fixed]
+        )
 
 
-def _identity(leaf: Any) -> Hashable:
+def _identity(leaf: Any) -> Any:
     if eqx.is_array(leaf):
         return leaf.shape, leaf.dtype
     try:

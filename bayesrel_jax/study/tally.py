@@ -1,7 +1,7 @@
 """Everything that is remembered of a run of consecutive replicates."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -144,7 +144,7 @@ def _summarise(
     return TargetTally(series, truth[:, 0, 0].copy(), failures, first, probe), kept
 
 
-def _stack(arrays: Sequence[np.ndarray], dtype: type = np.float64) -> np.ndarray:
+def _stack(arrays: Sequence[Any], dtype: type = np.float64) -> np.ndarray:
     """Each estimator's array (replicate, ...) in one new array (element, estimator, replicate)."""
     replicates = len(arrays[0])
     stacked: np.ndarray = np.empty((arrays[0].size // replicates, len(arrays), replicates), dtype)
