@@ -81,11 +81,13 @@ def _number(node: ast.expr) -> float:
 
 def describe(item: Any) -> str:
     """A prior or a loss, in the form that `parse` reads."""
+    if isinstance(item, list):
+        return f"[{', '.join(map(describe, item))}]"
     values = ((field.name, getattr(item, field.name)) for field in dataclasses.fields(item))
     shown = [
         f"{key}={_text(value)}"
         for key, value in values
-        if value is not None and value is not False and not key.startswith("_")
+        if value is not None and str(value) != "False" and not key.startswith("_")
     ]
     name = dashed(type(item).__name__).removesuffix("-guess")
     return name + (f"({', '.join(shown)})" if shown else "")

@@ -25,11 +25,18 @@ class GroupResult(FitResult):
         super().__init__(found)
         self._columns, self._problems = columns, problems
 
-    def rows(self) -> list[dict[str, Any]]:
-        columns = {name: _values(name, column) for name, column in self._columns.items()}
-        columns["message"] = [None] * len(columns["group"])
+    def columns(self) -> dict[str, np.ndarray]:
+        columns = {
+            name: _STATUS_NAMES[column] if name.endswith("status") else column.copy()
+            for name, column in self._columns.items()
+        }
+        columns["message"] = np.full(len(columns["group"]), None)
         for index in np.flatnonzero(self._columns["status"]).tolist():
             columns["message"][index] = self._message(index)
+        return columns
+
+    def rows(self) -> list[dict[str, Any]]:
+        columns = {name: _values(name, column) for name, column in self.columns().items()}
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,8 +97,6 @@ class GroupResult(FitResult):
 
 def _values(name: str, column: np.ndarray) -> list[Any]:
     """A column in plain types, with None for a number that is missing."""
-    if name.endswith("status"):
-        return _STATUS_NAMES[column].tolist()
     if column.dtype.kind != "f":
         return column.tolist()
     finite = np.isfinite(column)

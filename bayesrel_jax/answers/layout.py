@@ -143,6 +143,7 @@ def _bayes(found: Findings, answers: list[Answer]) -> Iterator[Block]:
     rows = [
         [_name(a), _cell(a.bayes, a.bayes_status), _cell(a.posterior_sd), *_quantiles(a)]
         for a in answers
+        if a.bayes_status is not None
     ]
     if isinstance(found.request.loss, AbsoluteError):
         rows = [[name, None, sd, median, *ends] for name, median, sd, _, *ends in rows]

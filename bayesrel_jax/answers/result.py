@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import jax
+import numpy as np
 
 from bayesrel_jax.answers import layout
 from bayesrel_jax.answers.expressions import describe
@@ -17,6 +18,7 @@ from bayesrel_jax.numerics.status import Status
 from bayesrel_jax.report.document import Document
 
 FORMAT_VERSION = 1
+_TEXT = ("quantity", "cause", "method", "status")
 
 
 class FitResult(abc.ABC):
@@ -32,6 +34,10 @@ class FitResult(abc.ABC):
     @abc.abstractmethod
     def rows(self) -> list[dict[str, Any]]:
         """The table, ready for a DataFrame: a row for each quantity, or with `by`, each group."""
+
+    @abc.abstractmethod
+    def columns(self) -> dict[str, np.ndarray]:
+        """The same table as arrays, with NaN for None. For many groups it is far quicker."""
 
     @abc.abstractmethod
     def _document(self) -> Document: ...
@@ -111,6 +117,13 @@ class SingleResult(FitResult):
 
     def rows(self) -> list[dict[str, Any]]:
         return json_values([dataclasses.asdict(answer) for answer in self._found.answers])
+
+    def columns(self) -> dict[str, np.ndarray]:
+        rows = self.rows()
+        return {
+            name: np.array([row[name] for row in rows], object if name.endswith(_TEXT) else float)
+            for name in rows[0]
+        }
 
     def _document(self) -> Document:
         return layout.document(self._found)

@@ -19,10 +19,13 @@ from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.inference.type2 import type2_mle
 from bayesrel_jax.models.poly_weibull import PolyWeibull
 from bayesrel_jax.numerics.status import Status
-from bayesrel_jax.priors import PowerInverseGamma
+from bayesrel_jax.priors import GeneralUniform, PowerInverseGamma
 
 # The default prior is worth this many failures of each cause.
 _WORTH = 0.5
+# The range of the default prior on a shape.
+_SHAPES = 0.2, 10.0
+_ADVICE = "Give the shapes with --known beta=..., or priors with --prior."
 
 
 class _CauseLife(eqx.Module):
@@ -45,7 +48,7 @@ def cause_names(request: Request, named: list[str], data: Lifetimes) -> list[str
     if len(set(said.values())) > 1:
         listed = ", ".join(f"{size} by {source}" for source, size in said.items())
         raise ValueError(f"the number of causes is {listed}; they must agree")
-    return named or [str(j + 1) for j in range(next(iter(said.values()), 2))]
+    return named or [f"cause {j + 1}" for j in range(next(iter(said.values()), 2))]
 
 
 def analyse_risks(found: Findings, data: Lifetimes) -> None:
@@ -102,7 +105,8 @@ def _add_posterior(
     found.priors = {name: describe(prior) for name, prior in choices[0].items()}
     post = posteriors[0]
     for asked, answers in table:
-        if asked.name not in found.held:
+        # The mean life is an integral for each draw, and would take longer than all the rest.
+        if asked.name not in (*found.held, "mean_life"):
             quantities.add_posterior(asked, answers, post, request)
     if "theta" in request.priors:
         found.summary["log_evidence"] = float(post.log_evidence)
@@ -138,6 +142,8 @@ def _priors_and_shapes(
             parametric.hold(found, "beta", beta, "type-II maximum likelihood")
         return choices, beta
     if beta is None:
+        if int(fit.status) and causes == 2 and data.failures > 0:
+            return [_bathtub_priors(found, data)], None
         if int(fit.status):
             raise _NoPosterior(f"the shapes could not be estimated. {_ADVICE}")
         beta = fit.model.beta
@@ -145,11 +151,26 @@ def _priors_and_shapes(
     return [{"theta": _default_prior(data, np.asarray(beta, float))}], beta
 
 
-_ADVICE = "Give the shapes with --known beta=..., or priors with --prior."
+def _bathtub_priors(found: Findings, data: Lifetimes) -> dict[str, Any]:
+    """Proper priors on two shapes and scales, for data that do not settle the shapes alone."""
+    low, high = _SHAPES
+    ranges = [(low, high)] * 2
+    if data.causes is None:  # under like priors the causes could swap, and their answers would mix
+        ranges = [(low, 1.0), (1.0, high)]
+    entry = 0.0 if data.entry is None else data.entry
+    mean = np.full(2, 2 * (data.counts @ (data.times - entry)) / float(data.failures))
+    found.warnings.append(
+        "The data do not settle the shapes, so the Bayes answers lean on the default priors. "
+        + _ADVICE
+    )
+    return {
+        "beta": [GeneralUniform(*ends, 1.0) for ends in ranges],  # type: ignore[arg-type]
+        "theta": PowerInverseGamma.from_moments(mean, 2 * mean),
+    }
 
 
 def _default_prior(data: Lifetimes, beta: np.ndarray) -> PowerInverseGamma:
-    """A weak prior in the data's own unit, centred on each cause having a like share of failures."""
+    """A weak prior in the data's own unit, centred on the causes sharing the failures equally."""
     share = float(data.failures) / beta.size
     entry = np.zeros_like(data.times) if data.entry is None else data.entry
     with np.errstate(all="ignore"):

@@ -224,10 +224,11 @@ class _Mixture:
         n, age, logs = self.data.failures, np.asarray(target.age), []
         if age.size > _MOST_ROWS:
             raise _Declined
-        ratios, widths = self.data.log_end - np.log(age + target.duration), target.duration / age
-        ahead = _Exposure(0.0, 0.0, 0.0, ratios, np.log1p(widths), np.ones(age.size))
+        log_ends, widths = np.log(age + target.duration), np.log1p(target.duration / age)
+        last = log_ends.max()
+        ahead = _Exposure(0.0, last, 0.0, last - log_ends, widths, np.ones(age.size))
         for rule in self.rules:
-            c = ahead.profile(rule.k)[1] - rule.log_total
+            c = ahead.profile(rule.k)[1] + rule.k * (last - self.data.log_end) - rule.log_total
             if target.at_most is None:
                 logs.append(np.log(n) + c)
             else:
