@@ -103,7 +103,9 @@ def _keep_freed_memory() -> None:
 def _pickled(job: Job) -> bytes:
     if importlib.util.find_spec("cloudpickle") is None:
         return pickle.dumps(job)
-    return importlib.import_module("cloudpickle").dumps(job)  # Dask's own, which takes lambdas
+    from bayesrel_jax.study.shipping import dumps  # cloudpickle comes with Dask
+
+    return dumps(job)
 
 
 _unpickled = functools.lru_cache(maxsize=64)(pickle.loads)

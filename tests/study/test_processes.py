@@ -25,16 +25,21 @@ from bayesrel_jax import designs, estimators
 
 SHRINK = {"by": 0.9, "kinds": {"a", "b", "c"}}
 
-def halvings(data):
-    start = data.times[-1]
-    state = jax.lax.while_loop(lambda s: s[0] > 1, lambda s: (s[0] / 2, s[1] + 1), (start, 0.0))
-    return state[1] * SHRINK["by"]
+class Halvings(estimators.Estimator):
+    floor: jax.Array = br.parameter(0.0, default=1.0)
+
+    def fit(self, data):
+        start, large = (data.times[-1], 0.0), lambda s: s[0] > self.floor
+        return jax.lax.while_loop(large, lambda s: (s[0] / 2, s[1] + 1), start)[1]
+
+    def estimate(self, fit, target):
+        return br.Estimate.of(fit * SHRINK["by"])
 
 study = br.Study(
     br.PowerLaw(0.7, 2.0),
     designs.FailureTruncated(12),
     ["beta"],
-    {"mle": estimators.MaximumLikelihood(), "own": halvings},
+    {"mle": estimators.MaximumLikelihood(), "own": Halvings(floor=3.0)},
 )
 """
 # With so small a chunk a run has many spans, and lasts long enough to be broken.

@@ -1,0 +1,58 @@
+"""Pickling a job for another process, with the functions and classes of the user's script.
+
+cloudpickle rebuilds a class by creating it empty and then filling it in. Equinox reads a module's
+fields as its class is created, so such a class would flatten to no leaves at all.
+"""
+
+import dataclasses
+import io
+from typing import Any
+
+import cloudpickle  # type: ignore[import-untyped]
+import equinox as eqx
+
+_FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "compare")
+# What creating the class with its fields makes anew.
+_REMADE = (
+    "__annotations__",
+    "__dataclass_fields__",
+    "__dataclass_params__",
+    "__dict__",
+    "__weakref__",
+    "_abc_impl",
+)
+
+
+def dumps(item: Any) -> bytes:
+    """What `pickle.loads` turns back into `item`."""
+    stream = io.BytesIO()
+    _Pickler(stream).dump(item)
+    return stream.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        reduced = super().reducer_override(item)
+        if reduced is NotImplemented or not (
+            isinstance(item, type) and issubclass(item, eqx.Module)
+        ):
+            return reduced
+        fields = {}
+        for field in dataclasses.fields(item):
+            options = {name: getattr(field, name) for name in _FIELD_OPTIONS}
+            given = {name: x for name, x in options.items() if x is not dataclasses.MISSING}
+            fields[field.name] = given | {"metadata": dict(field.metadata)}
+        members = {name: member for name, member in vars(item).items() if name not in _REMADE}
+        # Members come second, as state, because they may refer to the class.
+        return _skeleton, (item.__name__, item.__bases__, fields), members, None, None, _fill
+
+
+def _skeleton(name: str, bases: tuple[type, ...], fields: dict[str, dict[str, Any]]) -> type:
+    declared = {key: dataclasses.field(kw_only=True, **options) for key, options in fields.items()}
+    metaclass: Any = type(eqx.Module)
+    return metaclass(name, bases, {"__annotations__": dict.fromkeys(fields, Any), **declared})
+
+
+def _fill(cls: type, members: dict[str, Any]) -> None:
+    for name, member in members.items():
+        setattr(cls, name, member)
