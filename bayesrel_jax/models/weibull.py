@@ -118,9 +118,10 @@ class WeibullFamily(Distribution):
 
     def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         age, safe = self._age(t)
-        safe = jnp.where((self.shape == 1) & (age == jnp.inf), 1.0, safe)
+        safe = jnp.where(age == jnp.inf, 1.0, safe)
         inside = jnp.log(self.shape) + self._log_cumulative_hazard(safe) - jnp.log(safe)
         at_start = jnp.where(self.shape == 1, inside, jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
+        inside = jnp.where((age == jnp.inf) & (self.shape != 1), -at_start, inside)
         return jnp.where(age < 0, -jnp.inf, jnp.where(age == 0, at_start, inside))
 
     def log_survival(self, t: ArrayLike) -> Float[Array, "..."]:

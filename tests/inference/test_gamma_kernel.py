@@ -112,6 +112,22 @@ def test_a_proposal_that_misses_part_of_the_posterior_is_caught():
     assert status(20.0) == br.Status.FEW_EFFECTIVE_DRAWS
 
 
+def test_importance_sampling_follows_two_correlated_unknowns():
+    model = br.WeibullTheta.with_priors(shape=priors.Gamma(3, 0.7), theta=priors.Jeffreys())
+    post = br.posterior(model, DATA, method=br.ImportanceSampling(jax.random.key(1)))
+
+    def marginal(k):  # θ integrates out
+        return stats.gamma.pdf(k, 3, scale=0.7) * np.prod(k * TIMES[:8] ** k / np.sum(TIMES**k))
+
+    mass, moment = (
+        integrate.quad(lambda k, m=m: k**m * marginal(k), 0, 20, epsabs=0)[0] for m in (0, 1)
+    )
+    estimate = post.estimate("shape")
+    assert abs(estimate.value - moment / mass) < 4 * estimate.error < 0.06
+    assert post.effective_sample_size > 3000
+    assert np.isfinite(post.log_evidence)
+
+
 def test_camara_and_tsokos_weibull_example():
     # Their sample enters only through its size and its unbiased estimate, 1.0497.
     data = br.Lifetimes([1 + np.sqrt(1.0497)], counts=[30])

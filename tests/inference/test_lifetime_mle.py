@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs
@@ -129,6 +129,32 @@ def test_interval_censoring_and_a_ridge():
     # One inspection of every unit fixes one point of the curve, and so not two parameters.
     once = br.Lifetimes.from_intervals([0.0, 0.0, 4.0, 4.0, 4.0], [4.0, 4.0] + [np.inf] * 3)
     assert br.mle(br.Weibull, once).status == br.Status.NO_FINITE_MLE
+
+
+def test_left_truncation_and_a_free_location_match_scipy():
+    t = stats.weibull_min.rvs(2.5, 10, 30, size=150, random_state=0)
+    fit = br.mle(br.Weibull, br.Lifetimes(t), location=None)
+    shape, location, scale = stats.weibull_min.fit(t, 2.5, loc=9, scale=30)
+    assert_allclose(jax.tree.leaves(fit.model), [shape, scale, location], rtol=1e-4)
+
+    late = t[t > 30]
+    fit = br.mle(br.Weibull, br.Lifetimes(late, entry=np.full(late.size, 30.0)))
+
+    def cost(x):
+        peer = stats.weibull_min(x[0], scale=x[1])
+        return np.sum(peer.logsf(30) - peer.logpdf(late))
+
+    best = optimize.minimize(cost, [3, 40], method="Nelder-Mead", tol=1e-7)
+    assert_allclose([fit.model.shape, fit.model.scale], best.x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", [br.Weibull, br.Gamma, br.LogNormal])
+def test_float32(family):
+    data = heavily_censored(1e6)
+    expected = fit_gamma(data) if family is br.Gamma else br.mle(family, data)
+    with jax.enable_x64(False):
+        got = jax.tree.leaves(br.mle(family, data).model)
+    assert_allclose(got, jax.tree.leaves(expected.model), rtol=1e-4)
 
 
 def test_closed_forms():

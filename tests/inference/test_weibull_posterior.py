@@ -70,3 +70,12 @@ def test_a_batch_falls_back_one_data_set_at_a_time():
     assert_allclose(got.ravel(), [0, 1, 2, 3, 4, -5])
     jax.effects_barrier()
     assert calls == [5.0]
+
+
+def test_a_proper_prior_gives_a_posterior_where_no_mle_exists():
+    # Units suspended so early say nothing, so the posterior is the prior.
+    post = br.posterior(MODEL, ended_at(1e-200))
+    assert post.ok
+    assert_allclose(post.estimate("scale").value, 100, rtol=1e-4)
+    for failed in (np.ones(30), np.arange(30) == 29):
+        assert br.posterior(MODEL, br.Lifetimes(np.full(30, 80.0), failed)).estimate("scale").ok

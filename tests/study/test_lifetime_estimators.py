@@ -58,3 +58,24 @@ def test_camara_tsokos_takes_its_nodes_from_each_sample():
     assert_allclose(got(times.ravel()).value, np.average(nodes, weights=weights))
     with pytest.raises(ValueError, match="every parameter known but the scale"):
         UnbiasedScale(br.Gamma)
+
+
+@pytest.mark.filterwarnings("ignore:wheeler on delta")  # its errors have heavy tails
+def test_a_study_counts_the_replicates_that_wheeler_cannot_fit():
+    study = br.Study(
+        truth=br.JohnsonSB(0.048, 0.76, 0.0, 85.6),
+        design=designs.Complete(10),
+        targets=["delta"],
+        estimators={
+            "wheeler": Wheeler(),
+            "known bounds": br.estimators.MaximumLikelihood(location=0.0, scale=85.6),
+        },
+    )
+    result = br.run(study, replicates=2000, seed=0)
+    assert 0 < result["wheeler", "delta"].failed < 1000
+    # The estimate is δ √n over a chi variable with n - 1 degrees of freedom.
+    row = result["known bounds", "delta"]
+    assert row.failed == 0
+    assert (
+        abs(row.mean - 0.76 * np.sqrt(10) * stats.chi(9).expect(np.reciprocal)) < 4 * row.mean_mcse
+    )
