@@ -23,6 +23,10 @@ _SERIES = {
 }
 # With fewer replicates, a heavy tail cannot be told from bad luck.
 _FEWEST_FOR_TAILS = 500
+_TAIL_SHARE = 0.2  # no more of the values than this count as the tail
+# With a tail of 200 values this puts the bar at a shape of 0.2, where a fourth moment, if it
+# exists at all, is too large to estimate.
+_STANDARD_ERRORS = 2.8
 # The relative variance of a variance estimate: one replicate that makes up 55% of it gives this.
 _UNSTEADY = 0.3
 # An IMSE's rule is reported as too coarse if its error may exceed this share, and the MCSE too.
@@ -104,7 +108,8 @@ class Comparison(NamedTuple):
 class _Series:
     """One estimator's view of a series. Each attribute has one value for each element."""
 
-    def __init__(self, moments: Moments, e: int) -> None:
+    def __init__(self, name: str, moments: Moments, e: int) -> None:
+        self.square = name in ("squared_error", "integrated") or name.startswith("loss:")
         self.n, mean, self.m2 = (diagonal(x)[:, e] for x in moments[:3])
         self.m4, self.largest = moments.m4[:, e], moments.largest[:, e]
         self.mean = np.where(self.n > 0, mean, np.nan)
@@ -119,19 +124,33 @@ class _Series:
 
     def heavy(self, moment: int = 2) -> bool:
         """Whether, for any element, this moment seems infinite or rests on a few replicates."""
-        for n, m2, m4, largest in zip(self.n, self.m2, self.m4, self.largest, strict=True):
-            if n < _FEWEST_FOR_TAILS or m2 == 0 or largest.size == 0:
+        largest, order = (
+            (np.sqrt(self.largest), 2 * moment) if self.square else (self.largest, moment)
+        )
+        for n, m2, m4, top in zip(self.n, self.m2, self.m4, largest, strict=True):
+            if n < _FEWEST_FOR_TAILS or m2 == 0 or top.size == 0:
                 continue
-            if not m4 / m2**2 - 1 / n <= _UNSTEADY and m4 > 0:
+            if m4 > 0 and not m4 / m2**2 - 1 / n <= _UNSTEADY:
                 return True
-            # Hill's estimate of 1 / tail index from the top √n, which must clear the bar by two of
-            # its standard errors.
-            k = min(int(np.sqrt(n)), largest.size - 1)
-            if largest[-k - 1] > 0:
-                hill = np.mean(np.log(largest[-k:] / largest[-k - 1]))
-                if hill * moment > 1 + 2 / np.sqrt(k):
-                    return True
+            top = top[-int(n * _TAIL_SHARE) - 1 :]
+            # An exponential tail gives a shape of 0, with a standard error of about 1 / √size.
+            bar = max(0.5 if order == 2 else 0.0, _STANDARD_ERRORS / np.sqrt(top.size))
+            if _tail_shape(top) > bar:
+                return True
         return False
+
+
+def _tail_shape(top: np.ndarray) -> float:
+    """The shape ξ of a generalised Pareto tail, whose moments are infinite from the order 1/ξ on.
+
+    This is Hosking and Wallis's estimate, by probability-weighted moments of the excesses. Unlike
+    Hill's, it sees a heavy tail that starts far from zero, as that of a shifted prior does.
+    """
+    excess = top[1:] - top[0]
+    if np.count_nonzero(np.diff(top) > 1e-9 * top[1:]) < excess.size / 2:
+        return 0.0  # ties would make any discrete quantity look heavy
+    above = 1 - (np.arange(1, excess.size + 1) - 0.35) / excess.size  # their plotting position
+    return 2 - excess.mean() / (excess.mean() - 2 * np.mean(excess * above))
 
 
 @np.errstate(all="ignore")
@@ -140,7 +159,7 @@ def row_of(
 ) -> Row:
     """The measures of estimator `e` on target `t`."""
     target = layout.targets[t]
-    series = {name: _Series(moments, e) for name, moments in tally.series.items()}
+    series = {name: _Series(name, moments, e) for name, moments in tally.series.items()}
     error, squared = series["error"], series["squared_error"]
     notes: list[str] = []
 
@@ -155,6 +174,8 @@ def row_of(
         found["mean"] = estimate.mean, estimate.mcse, estimate.heavy()
         found["relative_bias"] = (*_where(relative, error), relative.heavy())
         found["empirical_se"] = (*estimate.standard_deviation(), estimate.heavy(4))
+        # Errors mostly grow with a drawn truth, whose tail shows in the estimates much sooner.
+        found["mse"] = (*found["mse"][:2], found["mse"][2] or found["empirical_se"][2])
     else:
         scale, heavy = np.where(tally.truth == 0, np.nan, tally.truth), found["bias"][2]
         found["mean"] = tally.truth + error.mean, error.mcse, heavy

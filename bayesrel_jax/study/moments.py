@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# How many of the largest magnitudes are kept. Their tail index is then known to about 7%.
+# How many of the largest magnitudes are kept. They give the shape of the tail to about 0.08.
 _TAIL = 201
 _GROUPS = 1024  # several times as many, so that few groups hold two of them
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bayesrel_jax as br
-from bayesrel_jax import estimators, losses
+from bayesrel_jax import designs, estimators, losses, priors
 from bayesrel_jax.study.moments import Moments
 from bayesrel_jax.study.table import with_error
 
@@ -122,6 +122,16 @@ def test_heavy_tails_are_reported_only_for_the_measures_that_they_spoil():
     with pytest.warns(RuntimeWarning, match="bias"):
         br.run(study(1.3), 50_000)
     assert br.run(study(30.0), 50_000)["draw", "x"].unreliable == ()
+
+
+def test_a_truth_from_the_papers_burr_prior_gives_an_unreliable_mse():
+    burr = priors.Burr(alpha=3.5814, kappa=0.76907, location=0.44258, scale=0.092761)
+    truth = br.PowerLaw.with_priors(beta=burr, theta=1.7441)
+    study = br.Study(
+        truth, designs.FailureTruncated(40), "beta", {"mle": estimators.MaximumLikelihood()}
+    )
+    with pytest.warns(RuntimeWarning, match="Heavy tails"):
+        assert "mse" in br.run(study, 200_000)["mle", "beta"].unreliable
 
 
 def test_a_loss_that_is_undefined_for_some_estimates_has_no_risk():
