@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 
 import bayesrel_jax as br
 from bayesrel_jax import Status, losses
+from bayesrel_jax.inference.tuned import tuned_posterior
 from bayesrel_jax.priors.competing_risks import PowerInverseGamma
 
 EXAMPLE = Path(__file__).parents[2] / "scripts" / "examples" / "berger_sun.csv"
@@ -334,3 +335,18 @@ def test_additive_hazard_agrees_with_integration():
 def test_what_the_recursion_cannot_take_is_refused(model, data, message):
     with pytest.raises(ValueError, match=message):
         br.posterior(model, data)
+
+
+@pytest.mark.parametrize("a", [(15, 1.9), (2.01, 300)])
+def test_the_stand_in_for_studies_gives_the_exact_mean_or_gives_up(a):
+    model = poly(a=a)
+    quick = tuned_posterior(model, None, br.designs.Complete(20), ("theta",), None)
+    for failed in (TIMES > 0, TIMES < 500):
+        exact = br.posterior(model, br.Lifetimes(TIMES, failed)).estimate("theta")
+        close(quick_mean(quick, TIMES, failed), exact)
+    assert (quick_mean(quick, TIMES * 1e200, failed).status == Status.INACCURATE).all()
+
+
+@jax.jit
+def quick_mean(quick, times, failed):
+    return quick(br.Lifetimes(times, failed)).estimate("theta")
