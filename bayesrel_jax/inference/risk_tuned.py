@@ -8,9 +8,9 @@ rules, built once for the study, integrate it exactly.
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from bayesrel_jax.data.lifetimes import Lifetimes
@@ -70,10 +70,10 @@ class _JacobiRules(eqx.Module):
         first, second = first * (beta[0] / rates[0]), second * (beta[1] / rates[1])
         total = first + second
         first, second = (jnp.where(data.failed, part / total, 1.0) for part in (first, second))
-        u, product = self.nodes.ravel(), self.weights.ravel()
-        for p, q in zip(*jax.lax.optimization_barrier((first, second)), strict=True):
+        u, product = self.nodes.ravel(), jnp.ones(self.nodes.size)
+        for p, q in zip(first, second, strict=True):
             product = product * (p * u + q * (1 - u))
-        sums = jnp.sum(product.reshape(3, -1), axis=1)
+        sums = jnp.dot(product, block_diag(*self.weights).T, precision="highest")
         logs = (self.log_b + jnp.log(rates)) / beta + jnp.asarray(self.log_factors)[
             jnp.sum(data.failed)
         ]

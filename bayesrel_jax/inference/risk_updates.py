@@ -126,8 +126,9 @@ def observe(model: CompetingRisksModel, data: Lifetimes) -> Observed:
     """Evaluate the known part of each cause's hazard on `data`."""
     unit, times, counts = model._unit(), jnp.asarray(data.times), jnp.asarray(data.counts)
     failures = jnp.where(data.failed, counts, 0.0)
-    log_hazards = unit.log_cause_hazards(times)
-    log_hazards = jnp.where(failures[:, None] > 0, jnp.maximum(log_hazards, LOG_ZERO), 0.0)
+    log_hazards = unit._log_failure_hazards(times)
+    if not model._positive_hazards:  # a suspension may lie where a shape is infinite
+        log_hazards = jnp.where(failures[:, None] > 0, log_hazards, 0.0)
     possible = None
     if data.causes is not None:
         log_hazards = jnp.where(data.causes, log_hazards, LOG_ZERO)
@@ -159,8 +160,7 @@ def absorb(
     if not room.by_row:
         rows = jnp.repeat(jnp.arange(len(repeats)), repeats, total_repeat_length=room.steps)
         log_hazards, active = log_hazards[rows], jnp.arange(room.steps, dtype=jnp.int32) < total
-    factors = jnp.where(active[:, None], log_hazards, 0.0)
-    mixture, log_evidence = mixture.tilt(factors, active, settled, log_exposure, room.capacity)
+    mixture, log_evidence = mixture.tilt(log_hazards, active, settled, log_exposure, room.capacity)
     status = first_failure(
         unless(total <= room.steps, Status.INVALID_PARAMETER),
         unless(explained, Status.IMPOSSIBLE_DATA),

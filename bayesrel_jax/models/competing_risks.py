@@ -35,6 +35,10 @@ class CompetingRisks(Distribution):
     def _log_exposures(self, t: Array, entry: Array | None = None) -> Float[Array, "... causes"]:
         """The logarithm of each cause's hazard integrated up to `t`, from `entry` if given."""
 
+    def _log_failure_hazards(self, t: Array) -> Float[Array, "... causes"]:
+        """`log_cause_hazards` at positive and finite times, with LOG_ZERO for ln 0."""
+        return jnp.maximum(self.log_cause_hazards(t), LOG_ZERO)
+
     def cause_hazards(self, t: ArrayLike) -> Float[Array, "... causes"]:
         """Each cause's hazard, along a new last axis."""
         return jnp.exp(self.log_cause_hazards(t))
@@ -87,7 +91,7 @@ class CompetingRisks(Distribution):
             data = self._summarise(data, {})
         if not isinstance(data, _WithCauses):
             return super().log_likelihood(data)
-        logs = jnp.maximum(self.log_cause_hazards(data.times), LOG_ZERO)
+        logs = self._log_failure_hazards(data.times)
         check_causes(type(self).__name__, data.causes, logs.shape[-1])
         possible = log_sum(jnp.where(data.causes, logs, LOG_ZERO))
         shares = jnp.where(possible > LOG_ZERO / 2, possible - log_sum(logs), -jnp.inf)

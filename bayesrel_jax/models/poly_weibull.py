@@ -1,5 +1,6 @@
 """The poly-Weibull distribution of Berger and Sun: the first of several Weibull failure times."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
@@ -81,6 +82,11 @@ class PolyWeibull(CompetingRisks):
         log_t = jnp.log(jnp.where(t <= 0, 1.0, t))[..., None]
         return log_t - per_cause(jnp.log(self.theta), log_t)
 
+    def _log_failure_hazards(self, t: Array) -> Float[Array, "... causes"]:
+        ages = self._log_ages(t)
+        at_scale = jnp.log(self.beta) - jnp.log(self.theta)
+        return per_cause(at_scale, ages) + per_cause(self.beta - 1, ages) * ages
+
     def log_cause_hazards(self, t: ArrayLike) -> Float[Array, "... causes"]:
         t = jnp.asarray(t, float)
         ages = self._log_ages(t)
@@ -132,9 +138,10 @@ class PolyWeibull(CompetingRisks):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent lifetimes: the first of one Weibull draw a cause."""
-        log_levels = jnp.log(-jnp.log(open_uniform(key, (*shape, len(self.beta)))))
-        beta, log_theta = (per_cause(v, log_levels) for v in (self.beta, jnp.log(self.theta)))
-        return jnp.exp(jnp.min(log_theta + log_levels / beta, axis=-1))
+        uniforms = open_uniform(key, (len(self.beta) * math.prod(shape),)).reshape(-1, *shape)
+        parts = zip(uniforms, self.beta, jnp.log(self.theta), strict=True)
+        logs = (log_theta + jnp.log(-jnp.log(u)) / beta for u, beta, log_theta in parts)
+        return jnp.exp(functools.reduce(jnp.minimum, logs))
 
 
 class PolyWeibullModel(CompetingRisksModel):

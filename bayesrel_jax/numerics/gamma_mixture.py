@@ -110,7 +110,7 @@ class GammaMixture(eqx.Module):
 
     def mean(self, values: Float[Array, "... terms"]) -> Array:
         """The mean of what is known for each term."""
-        return jnp.sum(jnp.broadcast_to(self.weights, values.shape) * values, axis=-1)
+        return jnp.dot(values, self.weights, precision="highest")
 
     def mean_shapes(self) -> Float[Array, " m"]:
         """E λ_j rate_j."""

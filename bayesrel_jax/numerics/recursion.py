@@ -20,6 +20,8 @@ LOG_ZERO = -1e30
 _STORED_CELLS = 2**20
 # Up to this length, a triangular matrix gives partial sums several times faster than `cumsum`.
 _SHORT = 64
+# On the CPU, a loop is vectorised only from this length on, so one nearly as long is padded.
+_VECTOR = 32
 
 
 def count_terms(variables: int, degree: int) -> int:
@@ -61,6 +63,7 @@ def multiply(
 ) -> tuple[Float[Array, " more_terms"], Float[Array, ""]]:
     """Multiply a polynomial by the `active` factors, in logs. The degree must fit `capacity`.
 
+    The other factors may hold any finite numbers.
     Returns the coefficients, and a common factor that was taken out of them.
     """
     steps, variables = log_factors.shape
@@ -101,7 +104,9 @@ def _expand_pair(log_factors: Array, active: Array) -> tuple[Array, Array]:
         before = jnp.concatenate([before_first, ratios[:-1]])
         return (ratios + x) * (before / (before + x))
 
-    ratios = _repeat(step, jnp.zeros_like(odds), odds, active)
+    steps = len(odds)
+    width = _VECTOR if _VECTOR // 2 < steps < _VECTOR else steps
+    ratios = _repeat(step, jnp.zeros(width), odds, active)[:steps]
     rises = running_sum(jnp.log(jnp.where(ratios > 0, ratios, 1.0)))
     return jnp.where(np.arange(len(rises)) <= jnp.sum(active), rises, LOG_ZERO), log_constant
 
@@ -120,18 +125,21 @@ def _repeat(
 ) -> Array:
     """Apply `step` for each active factor, with gradients in memory √steps times the state's."""
 
-    def one(state: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return jnp.where(row[1], step(state, row[0]), state), None
-
     steps = len(active)
+
+    # Indexing here spares a batch the transposition that scanning over the factors would need.
+    def one(state: Array, i: Array) -> tuple[Array, None]:
+        row = jnp.minimum(i, steps - 1)
+        return jnp.where(active[row] & (i < steps), step(state, factors[row]), state), None
+
+    if steps == 0:
+        return state
     if steps * state.size <= _STORED_CELLS:
-        return jax.lax.scan(one, state, (factors, active))[0]
+        return jax.lax.scan(one, state, jnp.arange(steps))[0]
 
     @jax.checkpoint
-    def block(state: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+    def block(state: Array, rows: Array) -> tuple[Array, None]:
         return jax.lax.scan(jax.checkpoint(one), state, rows)
 
     size = math.isqrt(steps)
-    order = np.arange(-(-steps // size) * size).reshape(-1, size)
-    rows = np.minimum(order, steps - 1)
-    return jax.lax.scan(block, state, (factors[rows], active[rows] & (order < steps)))[0]
+    return jax.lax.scan(block, state, jnp.arange(-(-steps // size) * size).reshape(-1, size))[0]
