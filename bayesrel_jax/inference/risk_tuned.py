@@ -20,7 +20,7 @@ from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned import tuned_for
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.poly_weibull import PolyWeibull, PolyWeibullModel
-from bayesrel_jax.numerics.checks import is_traced
+from bayesrel_jax.numerics.checks import as_real, is_traced
 from bayesrel_jax.numerics.expectations import Expectation, Mean
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
@@ -111,6 +111,8 @@ def tune(
     log_factors = special.gammaln(totals - order) - special.gammaln(totals)
     return _JacobiRules(
         model,
-        *(log_b, (x + 1) / 2, weights / weights.sum(axis=1, keepdims=True)),
+        as_real(log_b),
+        (x + 1) / 2,
+        weights / weights.sum(axis=1, keepdims=True),
         log_factors + log_masses[1:] - log_masses[0],
     )

@@ -1,6 +1,7 @@
 import csv
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -73,6 +74,13 @@ def test_the_study_estimator_uses_the_posterior_at_the_fitted_shapes():
     )
     at_optimum = br.posterior(poly(FIXED, [0.530521, 2.009252]), LIVES).estimate("theta")
     np.testing.assert_allclose(estimator.estimate(fit, "theta"), at_optimum, rtol=1e-4)
+
+
+def test_a_batch_of_fits_reports_each_apart():
+    batch = np.array([TIMES, -TIMES])
+    fits = jax.jit(jax.vmap(lambda t: br.type2_mle(poly(FIXED), br.Lifetimes(t))))(batch)
+    np.testing.assert_allclose(fits.beta, [[0.530521, 2.009252], [np.nan] * 2], atol=1e-6)
+    assert fits.status.tolist() == [Status.OK, Status.INVALID_DATA]
 
 
 def read(path):

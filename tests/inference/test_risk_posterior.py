@@ -177,6 +177,25 @@ def test_two_causes_agree_with_brute_force(log_times, failed, low, high, a):
     close(br.posterior(model, data).log_evidence, BruteForce(model, data).log_evidence)
 
 
+def test_five_causes_agree_with_brute_force():
+    model, data = (
+        poly([0.4, 0.9, 1.5, 2, 3], [3] * 5, [4, 5, 6, 7, 8]),
+        br.Lifetimes(TIMES[:5] / 1e3),
+    )
+    close(br.posterior(model, data).log_evidence, BruteForce(model, data).log_evidence)
+
+
+def test_cause_probabilities_of_many_failures_add_up_to_the_mean_counts():
+    beta, a, b = np.array([0.5, 1.0, 4.0]), np.array([3.0, 4.0, 5.0]), np.array([4.0, 5.0, 6.0])
+    t = np.random.default_rng(0).weibull(beta, (300, 3)).min(axis=1)
+    post = br.posterior(poly(beta, a, b), br.Lifetimes(t))
+    # The mean hazard is linear in the mean counts, so three times reveal them.
+    at = np.array([[0.1], [1.0], [2.0]])
+    loads = beta * at ** (beta - 1) / (b + (t[:, None] ** beta).sum(axis=0))
+    counts = np.linalg.solve(loads, post.hazard(at[:, 0]).value) - a
+    close(post.cause_probabilities().sum(axis=0), counts, rtol=1e-9)
+
+
 def test_updating_equals_a_refit(small):
     first, second = (
         br.Lifetimes(**{name: column[part] for name, column in SMALL_COLUMNS.items()})
@@ -185,6 +204,11 @@ def test_updating_equals_a_refit(small):
     updated = br.posterior(SMALL_MODEL, first).update(second)
     close(updated.log_evidence, BRUTE.log_evidence)
     close(updated.estimate("theta"), BRUTE.weights @ BRUTE.moments(1))
+
+
+def test_a_suspension_alone_updates_the_evidence_by_the_reliability(paper):
+    later = paper.update(br.Lifetimes([1000.0], [0]))
+    close(np.exp(later.log_evidence - paper.log_evidence), 0.287524264736)
 
 
 def test_without_failures_only_the_rate_moves():
