@@ -240,4 +240,5 @@ def _conjugate_posterior(model: BayesianModel, data: Lifetimes, **options: Any) 
     kernel = gamma_kernel(family, summary, model.known)
     if isinstance(prior, InverseGamma):
         kernel = with_prior(kernel, prior)
-    return ConjugatePosterior(model, data, summary, kernel, _status(model, data, summary, kernel))
+    status = _status(model, data, summary, kernel)
+    return ConjugatePosterior(model=model, data=data, summary=summary, kernel=kernel, status=status)

@@ -150,7 +150,7 @@ def _search(
     initial = ({} if guess is None else guess(data, typical, known)) | initial
     logarithmic: dict[str, bool] = {}
 
-    def start_at(choices: Array) -> Array:
+    def start_at(choices: Any) -> Array:
         values, coordinates = dict(known), []
         for index, name in enumerate(order):
             extent = _range(family, name, data, values)

@@ -88,7 +88,7 @@ def _solve_shape(data: Exposure, exists: Array) -> tuple[Array, Array]:
         return jnp.where(inside, at + step, (low + high) / 2), low, high, done, steps + 1
 
     count = jnp.zeros_like(widest, jnp.int32)
-    state = (0.75 * widest, 0 * widest, 1.01 * widest, ~exists, count)
+    state: tuple[Array, ...] = (0.75 * widest, 0 * widest, 1.01 * widest, ~exists, count)
     spread, _, _, done, _ = jax.lax.while_loop(
         lambda state: ~state[3] & (state[4] < _MAX_STEPS), advance, state
     )
@@ -107,7 +107,7 @@ def _profile_fit(family: Any, data: Lifetimes, known: dict[str, Array]) -> Maxim
         log_total, mean, variance = _tilted(summary, shape)
     else:
         shape, converged = known.get("shape", jnp.asarray(1.0)), jnp.asarray(True)
-        log_total, mean, variance = summary.log_total(shape), 0.0, 0.0
+        log_total, mean, variance = summary.log_total(shape), 0 * r, 0 * r
         exists = (r > 0) & (log_total != -jnp.inf)
 
     # `level` is ln θ in the reference unit. Given the shape it has variance 1/r, and `drift` is

@@ -59,10 +59,10 @@ def _by_method(model: BayesianModel, data: Any, **options: Any) -> Posterior | N
 class _OnPoints(Posterior):
     """A posterior as weighted values of the unknown parameters."""
 
+    status: Int[Array, ""]
     model: BayesianModel
     points: dict[str, Array]
     log_weights: Float[Array, " points"]
-    status: Int[Array, ""]
 
     @property
     def effective_sample_size(self) -> Float[Array, ""]:
@@ -158,7 +158,7 @@ def _laguerre(
         log_rule + jnp.log(kernel.power * points[name]) + _log_joint(model, summary, points)
     )
     status = first_failure(check.status, unless(kernel.exact, Status.UNDEFINED))
-    return LaguerrePosterior(model, points, log_weights, status, check)
+    return LaguerrePosterior(status, model, points, log_weights, check)
 
 
 class LaguerrePosterior(_OnPoints):
@@ -247,10 +247,10 @@ def _sample(
     else:
         keys = dict(zip(model.unknown, jax.random.split(key, len(model.unknown)), strict=True))
         points = {n: prior.sample(keys[n], (method.draws,)) for n, prior in method.proposal.items()}
-        log_proposal = sum(method.proposal[name].log_density(x) for name, x in points.items())
-        log_weights = _log_joint(model, check.chart.summary, points) - log_proposal
+        log_weights = _log_joint(model, check.chart.summary, points)
+        log_weights -= sum(method.proposal[name].log_density(x) for name, x in points.items())
     status = first_failure(unless(method.valid, Status.INVALID_PARAMETER), check.status)
-    return SampledPosterior(model, points, log_weights, status, check)
+    return SampledPosterior(status, model, points, log_weights, check)
 
 
 def _fingerprint(data: Any) -> Array:
@@ -355,7 +355,7 @@ def _discrete(
         unless(model.valid & method.valid, Status.INVALID_PARAMETER),
         unless(jnp.max(log_weights) != -jnp.inf, Status.IMPOSSIBLE_DATA),
     )
-    return DiscretePosterior(model, points, log_weights, status)
+    return DiscretePosterior(status, model, points, log_weights)
 
 
 class DiscretePosterior(_OnPoints):

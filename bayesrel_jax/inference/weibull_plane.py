@@ -123,7 +123,7 @@ def place(data: Exposure, shape_prior: Any, scale_prior: Any) -> Plane:
         return value + r * (1 + w - e), r * (1 - e) - slope * stretch, r * e + bend * stretch**2
 
     def climb(_: int, w: Array) -> Array:
-        _, slope, bend = line(w)
+        slope, bend = line(w)[1:]
         return w + jnp.minimum(slope / bend, 1.0)
 
     pull = on_scale.expand(jnp.zeros_like(y) + on_scale.centre)[2] * stretch
@@ -132,7 +132,7 @@ def place(data: Exposure, shape_prior: Any, scale_prior: Any) -> Plane:
 
     def descend(_: int, w: Array) -> Array:
         # Newton's method on the logarithm of the fall, which an exponential wall does not slow.
-        value, slope, _ = jax.vmap(line)(w)
+        value, slope = jax.vmap(line)(w)[:2]
         fall = top[None] - value
         return w + jnp.maximum(jnp.log(fall / _DROP), 1 - _DROP / fall) * fall / slope
 

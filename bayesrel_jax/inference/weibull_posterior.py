@@ -34,7 +34,7 @@ class WeibullPosterior(Posterior):
     plane: Plane
     resolved: Bool[Array, ""]
 
-    @property
+    @property  # type: ignore[misc]
     def status(self) -> Int[Array, ""]:  # type: ignore[override]
         if self.resolved.ndim:
             return jax.vmap(lambda one: one.status)(self)
@@ -157,4 +157,5 @@ def _weibull_posterior(model: BayesianModel, data: Lifetimes, **options: Any) ->
     smooth = all(type(prior) in PRIORS for prior in model.priors.values())
     if not smooth or data.upper is not None or data.entry is not None:
         return None
-    return WeibullPosterior(model, data, *_place(*stop_gradient((model, data))))
+    plane, resolved = _place(*stop_gradient((model, data)))
+    return WeibullPosterior(model=model, data=data, plane=plane, resolved=resolved)  # type: ignore[call-arg]

@@ -14,7 +14,7 @@ _STEPS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 _LONGEST_UNSORTED = 128
 
 
-def from_quantiles(x: Float[Array, " 5"], z: ArrayLike) -> JohnsonSB:
+def from_quantiles(x: Float[Array, " 5"], z: Array) -> JohnsonSB:
     """The S_B distribution with quantiles `x` at the normal scores -z, -z/2, 0, z/2 and z.
 
     Its parameters are NaN if the quantiles are not those of a bounded distribution.

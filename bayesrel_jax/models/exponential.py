@@ -20,12 +20,12 @@ class Exponential(WeibullFamily):
 
     scale: Array = parameter(0.0)
 
-    @property
+    @property  # type: ignore[misc]
     def shape(self) -> float:
         """As a Weibull distribution, its shape is 1."""
         return 1.0
 
-    @property
+    @property  # type: ignore[misc]
     def location(self) -> float:
         """It starts at age 0."""
         return 0.0

@@ -15,7 +15,7 @@ from bayesrel_jax.models.transformed_normal import Transformed, TransformedNorma
 from bayesrel_jax.numerics.checks import parameter
 
 
-def log_odds(t: Array, location: ArrayLike, scale: ArrayLike) -> Transformed:
+def log_odds(t: Array, location: Array, scale: Array) -> Transformed:
     """ln[(t - location) / (location + scale - t)], and its slope."""
     age = t - location
     left = scale - age

@@ -39,7 +39,7 @@ class Spans(NamedTuple):
         """1 - (start / end)^shape."""
         if self.log_length is None:
             return jnp.ones_like(self.log_end)
-        return jnp.where(self.log_length > 0, -jnp.expm1(-shape * self.log_length), 1.0)
+        return jnp.where(self.log_length > 0, -jnp.expm1(-self.log_length * shape), 1.0)
 
 
 class Exposure(NamedTuple):

@@ -139,7 +139,8 @@ def maximise(
     falls = value - jax.vmap(lambda offset: objective(at + offset, fixed))(offsets)
     quadratic = jnp.all((falls > fall / 3) & (falls < 3 * fall))
     verified = level & quadratic & (flattest > 100 * eps)
-    return Peak(*_implicit(objective, inputs, at, value, axes), level, verified)
+    at, value, root = _implicit(objective, inputs, at, value, axes)
+    return Peak(at, value, root, level, verified)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
