@@ -6,6 +6,7 @@ instead, by computing its first replicates again.
 """
 
 import dataclasses
+import dis
 import enum
 import functools
 import hashlib
@@ -123,8 +124,9 @@ def _instance_parts(item: Any) -> Iterator[Any]:
 def _function_parts(function: types.FunctionType) -> Iterator[Any]:
     installed = _is_installed(function.__globals__.get("__name__", ""))
     yield function.__qualname__ if installed else function.__code__
-    names = [] if installed else sorted(set(_names(function.__code__)))
-    referred = [function.__globals__[name] for name in names if name in function.__globals__]
+    used = [] if installed else sorted(set(_names(function.__code__)))
+    names, scope = [name for name, _ in used], function.__globals__
+    referred = [scope[name] for name, is_global in used if is_global and name in scope]
     for cell in function.__closure__ or ():
         try:
             referred.append(cell.cell_contents)
@@ -138,8 +140,11 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
         yield from (function.__defaults__, function.__kwdefaults__)
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _names(code: types.CodeType) -> Iterator[tuple[str, bool]]:
+    """The names that code uses, and whether each is a global rather than an attribute."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opcode in dis.hasname:
+            yield instruction.argval, instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names(constant)

@@ -182,13 +182,13 @@ def fingerprint(source=SOURCE, weight=6.0, kappa=0.7, f1=1.0, n=10, level=0.9, t
     return Job(study, 0, "float64").fingerprint
 
 
-def test_the_fingerprint_sees_every_number_and_all_user_code_but_no_comment():
+def test_the_fingerprint_sees_every_number_and_all_user_code_but_nothing_else():
     changed = [fingerprint(SOURCE.replace(f"{digit}.0", "9.0")) for digit in range(2, 8)]
     changed.append(fingerprint(SOURCE.replace("x * 3", "x + 3")))
     for name in ("weight", "kappa", "f1", "level", "theta"):
         changed.append(fingerprint(**{name: 0.5}))
     assert len({fingerprint(), fingerprint(n=11), *changed}) == len(changed) + 2
-    assert fingerprint("# A comment.\n\n" + SOURCE) == fingerprint()
+    assert fingerprint("offset = 0  # not the attribute\n\n" + SOURCE) == fingerprint()
 
 
 def stored_study():
