@@ -29,6 +29,7 @@ from bayesrel_jax.numerics.rules import by_precision, float_info
 from bayesrel_jax.numerics.status import Estimate, Status, unless
 from bayesrel_jax.numerics.transforms import any_in_batch
 from bayesrel_jax.numerics.trapezoid import PROBES, Line, Size
+from bayesrel_jax.numerics.vector_log import with_vector_logs
 from bayesrel_jax.numerics.verdict import tolerance
 
 _FIRST_WIDTH = 0.2  # the deviation of a coordinate, as first guessed
@@ -136,7 +137,7 @@ def _hints(chart: Chart, guesses: dict[str, Array], *outer: Array) -> tuple[Arra
 def _lay(chart: Chart, guesses: dict[str, Array], size: Size) -> _Grid:
     @jax.jit  # so that each way of batching it shares one trace of the model
     def log_density(*u: Array) -> Array:
-        return chart.log_density(*u)
+        return with_vector_logs(lambda *u: chart.log_density(*u))(*u)
 
     def peak_of(function: Callable[[Array], Array], *outer: Array) -> Peak:
         start = _hints(chart, guesses, *outer)[0]
