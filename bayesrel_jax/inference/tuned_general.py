@@ -13,14 +13,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.coordinates import Chart, ParameterChart
 from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.inference.quadrature import QuadraturePosterior, _breakpoint_count
 from bayesrel_jax.inference.targets import Target, evaluate
 from bayesrel_jax.inference.tuned import tuned_for
 from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics import averages, trapezoid
 from bayesrel_jax.numerics.checks import as_real
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp, Mean, Quantile, Quantity
@@ -60,10 +63,21 @@ class General(eqx.Module):
 
     def __call__(self, data: Any) -> Posterior:
         # Whatever of the full posterior goes unread is never compiled.
-        full = posterior(self.model, data)
+        full = posterior(self.model, _padded(self.model.family, data))
         if not isinstance(full, QuadraturePosterior) or not is_smooth(self.model):
             return full
         return quicken(full, self.guesses, getattr(data, "valid", True))
+
+
+def _padded(family: type[Model], data: Any) -> Any:
+    """Lifetimes in whole vectors of eight rows: a loop's ragged end can halve its speed."""
+    counts_rows = family.log_likelihood is Distribution.log_likelihood
+    if not counts_rows or not isinstance(data, Lifetimes) or data.times.size < 8:
+        return data
+    rows = np.arange(-(-data.times.size // 8) * 8)
+    real = rows < data.times.size
+    padded = jax.tree.map(lambda column: column[np.where(real, rows, 0)], data)
+    return eqx.tree_at(lambda d: d.counts, padded, padded.counts * real.astype(float))
 
 
 def quicken(full: QuadraturePosterior, guesses: dict[str, Array], valid: ArrayLike) -> Posterior:

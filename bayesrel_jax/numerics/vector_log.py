@@ -79,5 +79,7 @@ def _run(closed: jex.ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
 def _bind(equation: jex.JaxprEqn, inputs: list[Any]) -> list[Any]:
     """Apply one equation as it stands."""
     with equation.ctx.manager:
-        outputs = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
+        outputs = equation.primitive.bind(
+            *inputs, **equation.primitive.get_bind_params(equation.params)
+        )
     return list(outputs) if equation.primitive.multiple_results else [outputs]
