@@ -16,7 +16,7 @@ from bayesrel_jax.inference.gamma_kernel import (
 )
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned import Tuned, tuned_for
-from bayesrel_jax.inference.tuned_general import General
+from bayesrel_jax.inference.tuned_general import General, is_smooth
 from bayesrel_jax.inference.tuned_table import Reduction
 from bayesrel_jax.inference.tuned_tabulation import Plan, tabulate
 from bayesrel_jax.losses import Loss
@@ -76,7 +76,8 @@ def tuned_scale(
     columns = min(8 * math.ceil(deviations * (3 if rows == 1 else 2) / 8), 2048)
     plain = all(isinstance(target, str) for target in targets) and failures >= 10 and rows == 1
     power = 1 / float(model.known["shape"]) if model.family is Weibull else 1.0
+    patched = plain and is_smooth(model)
     # The cube root of a gamma variable is nearly normal (Wilson and Hilferty).
-    plan = Plan((columns, rows), 8 if plain else 16, -1 / (3 * power), (0.0, math.inf))
+    plan = Plan((columns, rows), 10 if plain else 16, -1 / (3 * power), (0.0, math.inf), patched)
     reduction = _Scale(model, as_real(power))
     return tabulate(reduction, plan, truth, design, targets, loss, General(model, truth))

@@ -21,6 +21,7 @@ from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.expectations import Expectation
 from bayesrel_jax.numerics.status import Estimate, Status, unless
+from bayesrel_jax.numerics.verdict import tolerance
 from bayesrel_jax.priors import Jeffreys
 
 # With this many failures the likelihood is nearly normal, and less work will do.
@@ -42,12 +43,14 @@ class _KnownTheta(Reduction):
         # Both x and the sum estimate 1/β. Start from their best blend, and solve by scoring.
         typical = max(math.log(n), 1.0)
         beta = n * (1 + typical**2) / (total + n * typical * jnp.abs(x))
-        for _ in range(3 if n >= _MANY else 8):
+        for _ in range(4 if n >= _MANY else 10):
             z = beta * x
             expected = jnp.exp(z)
             step = (n + n * z - beta * total - z * expected) / (n + z * z * expected)
             beta *= 1 + jnp.clip(step, -0.5, 1 / typical)
-        settled = jnp.abs(step) < 0.01 / typical  # it is then off by a negligible part of a cell
+        settled = (
+            40 * typical * step**2 < tolerance()
+        )  # the next step is about `typical` times its square
         valid = statistics.valid & (statistics.failures == n) & settled
         return statistics, (jnp.log(beta), beta * x), valid
 
@@ -119,7 +122,7 @@ def tuned_power_law(
     reduction: Reduction
     if "theta" in model.known:
         reduction, information = _KnownTheta(model, n), n * (1 + math.log(n) ** 2)
-        rows = 8 if n >= _MANY else 32
+        rows = 8 if n >= 2 * _MANY else 32
     elif scale_free and plain and n > 1:
         alone = PowerLaw.with_priors(beta=model.priors["beta"], theta=1.0)
         reduction, information, rows = _JeffreysTheta(alone, n), n - 1, 1
@@ -128,9 +131,12 @@ def tuned_power_law(
     # A fixed truth spreads ln β over about 20 deviations, and a drawn one over about 7 more units.
     deviations = 20 + (7 * math.sqrt(information) if isinstance(truth, BayesianModel) else 0)
     columns = min(8 * math.ceil(deviations * (1 if n >= _MANY else 3) / 8), 2048)
-    nodes = (8 if is_smooth(model) else 10) if plain and n >= _MANY else 16
+    easy = plain and n >= _MANY
     # By trial, this power makes the rules about a hundred times as accurate as ln β does.
     power = max(math.log(n) - 0.9, 0.3) if rows > 1 else 1.0
     # Beyond these limits on z, the sum of ln(T/t_i) would be negative.
-    plan = Plan((columns, rows), nodes, power, (-1.36, math.log(n) + 0.82))
+    limits = (-1.36, math.log(n) + 0.82)
+    plan = Plan(
+        (columns, rows), 10 if easy else 16, power, limits, patched=easy and is_smooth(model)
+    )
     return tabulate(reduction, plan, truth, design, targets, loss, rest)

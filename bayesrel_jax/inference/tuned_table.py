@@ -4,6 +4,9 @@ The plane of the statistics is cut into cells. Each has the Gauss rule of a post
 centre, so that a data set in the cell need only reweight a few nodes by its own likelihood. A cell
 is used for an estimate only if, at its four corners, where the reweighting is at its most severe,
 the estimate exists and agrees with that from a dense rule over the whole line.
+
+Where an estimate is smooth enough across a cell, a polynomial through the rule's answers replaces
+the rule itself, and passes the same test.
 """
 
 import abc
@@ -62,6 +65,22 @@ class Column(NamedTuple):
     error: Array
 
 
+class Patch(NamedTuple):
+    """A target's estimate across a cell, whose sides run from -1 to 1, and its relative error."""
+
+    coefficients: Float[Array, "first second ..."]  # highest powers first
+    error: Array
+
+    def at(self, first: Array, second: Array) -> Array:
+        """The estimate at a point of the cell."""
+
+        def horner(terms: Any, x: Array) -> Array:
+            return functools.reduce(lambda total, term: total * x + term, terms)
+
+        rows = jnp.unstack(self.coefficients)
+        return horner([horner(jnp.unstack(row), second) for row in rows], first)
+
+
 class Rule(NamedTuple):
     """The nodes, as logarithms of the unknown, and their log weights less the log-likelihood."""
 
@@ -94,20 +113,23 @@ class Table(eqx.Module):
     loss: Loss
     origin: Float[Array, "2"]
     steps: Float[Array, "2"]
-    rules: Rule
-    columns: tuple[Column, ...]
+    rules: Rule | None
+    columns: tuple[Column | Patch, ...]
     rest: Callable[[Any], Posterior]
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __call__(self, data: Any) -> Posterior:
         summary, point, valid = self.reduction.summarise(data)
-        cell = jnp.zeros((), jnp.int32)
+        cell, within = jnp.zeros((), jnp.int32), []
         for x, origin, step, size in zip(point, self.origin, self.steps, self.shape, strict=True):
             position = (x - origin) / step
             valid &= (position >= 0) & (position <= size)
-            cell = cell * size + jnp.clip(position.astype(jnp.int32), 0, size - 1)
-        weights = reweighted(self.reduction, summary, _row(self.rules, cell))
-        return _TablePosterior(self, data, cell, weights, unless(valid, Status.INACCURATE))
+            index = jnp.clip(position.astype(jnp.int32), 0, size - 1)
+            cell = cell * size + index
+            within.append(2 * (position - index.astype(float)) - 1)
+        rule = _row(self.rules, cell)
+        weights = None if rule is None else reweighted(self.reduction, summary, rule)
+        return _TablePosterior(self, data, cell, within, weights, unless(valid, Status.INACCURATE))
 
 
 def _row(tables: Any, cell: Array) -> Any:
@@ -121,7 +143,8 @@ class _TablePosterior(Posterior):
     table: Table
     data: Any
     cell: Array
-    weights: Array
+    within: list[Array]
+    weights: Any
     status: Array
 
     def estimate(self, target: Target, loss: Loss | None = None) -> Estimate:
@@ -132,9 +155,12 @@ class _TablePosterior(Posterior):
             return super().estimate(target, loss)
         flags = jnp.stack([match for match, _ in known])
 
-        def answer(column: Column) -> Estimate:
+        def answer(column: Column | Patch) -> Estimate:
             row = _row(column, self.cell)
-            value = bayes_estimate(table.loss, self.weights, row)
+            if isinstance(row, Patch):
+                value = row.at(*self.within)
+            else:
+                value = bayes_estimate(table.loss, self.weights, row)
             vouched = flags.any() & self.ok & (row.error < jnp.inf) & jnp.isfinite(value)
             return Estimate.of(
                 value, row.error * jnp.abs(value), unless(vouched, Status.INACCURATE)

@@ -16,6 +16,7 @@ from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Target, evaluate
 from bayesrel_jax.inference.tuned_table import (
     Column,
+    Patch,
     Reduction,
     Rule,
     Table,
@@ -35,6 +36,9 @@ _BLOCK = 8  # columns of cells that share a dense rule
 _TILE = 288  # nodes in one call of the compiled densities
 _MARGIN = 5.0  # corners must be this much better than the tolerance
 _MOST_NUMBERS = 2**23  # in a table; more would be slow to build and to read
+# A patch's terms along each statistic. One number is odd and one even, so that the leading errors
+# along the two cannot cancel at every corner.
+_TERMS = (6, 5)
 
 
 class Plan(NamedTuple):
@@ -45,12 +49,14 @@ class Plan(NamedTuple):
         nodes: The nodes in a cell.
         power: The unknown to this power has a nearly normal likelihood.
         limits: Bounds on the second statistic.
+        patched: Whether to keep polynomials in place of the rules.
     """
 
     shape: tuple[int, int]
     nodes: int
     power: float
     limits: tuple[float, float]
+    patched: bool = False
 
 
 def tabulate(
@@ -79,13 +85,15 @@ def tabulate(
         built = _build(reduction, plan, corners, targets, loss)
     if built is None:
         return rest
-    nodes, log_weights, means = built
-    checked = _certify(reduction, targets, loss, _by_cell(corners), nodes, log_weights, means)
+    checked = _certify(reduction, targets, loss, plan.patched, _by_cell(corners), *built)
     rules, columns = jax.tree.map(np.asarray, checked)
 
     steps = (high - low) / plan.shape
     cells = np.ravel_multi_index(((pilot - low) // steps).astype(int).T, plan.shape, mode="clip")
-    usable = [np.isfinite(column.error).reshape(len(nodes), -1).all(axis=1) for column in columns]
+    usable = [
+        np.isfinite(column.error).reshape(math.prod(plan.shape), -1).all(axis=1)
+        for column in columns
+    ]
     if np.all(usable, axis=0)[cells].mean() < 0.9:
         return rest
     return Table(reduction, targets, loss, low, steps, rules, columns, rest, plan.shape)
@@ -211,16 +219,42 @@ def _build(
     return nodes, log_weights, means
 
 
+@functools.cache
+def _patch_maps() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three linear maps, in terms of a cell's Chebyshev points.
+
+    From the corners to those points and then the centre; from values at the points to a patch's
+    coefficients; and from these to its values at the corners and then the centre.
+    """
+
+    def powers(first: np.ndarray, second: np.ndarray, terms: tuple[int, int]) -> np.ndarray:
+        return np.kron(np.vander(first, terms[0]), np.vander(second, terms[1]))
+
+    first, second = map(np.polynomial.chebyshev.chebpts1, _TERMS)
+    ends, centre = np.array([-1.0, 1.0]), np.zeros(1)
+    bilinear = np.vstack([powers(first, second, (2, 2)), powers(centre, centre, (2, 2))])
+    return (
+        bilinear @ np.linalg.inv(powers(ends, ends, (2, 2))),
+        np.linalg.inv(powers(first, second, _TERMS)),
+        np.vstack([powers(ends, ends, _TERMS), powers(centre, centre, _TERMS)]),
+    )
+
+
+def _apply(matrix: np.ndarray, values: Array) -> Array:
+    return jnp.tensordot(jnp.asarray(matrix, float), values, 1, precision="highest")
+
+
 @eqx.filter_jit
 def _certify(
     reduction: Reduction,
     targets: tuple[Target, ...],
     loss: Loss,
+    patched: bool,
     corners: Array,
     nodes: Array,
     log_weights: Array,
     means: Array,
-) -> tuple[Rule, tuple[Column, ...]]:
+) -> tuple[Rule | None, tuple[Column | Patch, ...]]:
     """Fill each cell's row, and try it at the corners just as a study will, in its precision."""
 
     def cell(corners: Array, nodes: Array, log_weights: Array, means: Array) -> Any:
@@ -229,7 +263,8 @@ def _certify(
         across = jax.vmap(reduction.log_likelihood, (None, 0))
         likelihoods = jax.vmap(across, (0, None))(summaries, nodes).mean(axis=0)
         rule = Rule(nodes, log_weights - (likelihoods - likelihoods[middle]))
-        weights = jax.vmap(lambda summary: reweighted(reduction, summary, rule))(summaries)
+        points = _apply(_patch_maps()[0], corners) if patched else corners
+        weights = jax.vmap(lambda p: reweighted(reduction, reduction.summary_at(p), rule))(points)
         at_nodes = jax.vmap(lambda x: _integrands(reduction.model, x, targets, loss))(
             jnp.exp(nodes)
         )
@@ -242,13 +277,19 @@ def _certify(
                 offsets.append(jnp.expm1(offset) if isinstance(asked, LogMeanExp) else offset)
                 exact.append(means[:, used : used + size].reshape(-1, *x.shape[1:]))
                 used += size
-            column = Column(tuple(centres), tuple(offsets), jnp.zeros(()))
+            column: Any = Column(tuple(centres), tuple(offsets), jnp.zeros(()))
             values = jax.vmap(lambda w, column=column: bayes_estimate(loss, w, column))(weights)
-            error = _MARGIN * jnp.max(jnp.abs(values / loss.combine(*exact) - 1), axis=0)
+            wanted = loss.combine(*exact)
+            if patched:
+                _, fit, check = _patch_maps()
+                terms = _apply(fit, values[:-1])
+                column = Patch(terms.reshape(*_TERMS, *terms.shape[1:]), column.error)
+                values, wanted = _apply(check, terms), jnp.concatenate([wanted, values[-1:]])
+            error = _MARGIN * jnp.max(jnp.abs(values / wanted - 1), axis=0)
             good = (error <= tolerance()) & jnp.all(
                 jnp.abs(values) > float_info().tiny ** 0.8, axis=0
             )
             columns.append(column._replace(error=jnp.where(good, error, jnp.inf)))
-        return rule, tuple(columns)
+        return None if patched else rule, tuple(columns)
 
     return jax.vmap(cell)(corners, nodes, log_weights, means)
