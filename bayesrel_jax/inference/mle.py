@@ -1,13 +1,14 @@
 """`mle`, and its result."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self, TypeVar
+from collections.abc import Mapping
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from bayesrel_jax.inference.registry import Registry
 from bayesrel_jax.models.base import Model
-from bayesrel_jax.numerics.checks import all_hold, parameter_fields
+from bayesrel_jax.numerics.checks import all_hold, fresh, parameter_fields
 from bayesrel_jax.numerics.status import Reported, Status, first_failure, unless
 
 
@@ -61,21 +62,8 @@ class MaximumLikelihoodFit(Reported):
         )
 
 
-Algorithm = TypeVar("Algorithm", bound=Callable[..., MaximumLikelihoodFit | None])
-_ALGORITHMS: dict[type, list[Callable[..., MaximumLikelihoodFit | None]]] = {}
-
-
-def mle_for(family: type) -> Callable[[Algorithm], Algorithm]:
-    """Register `algorithm(family, data, known, **options)` for a family and its subclasses.
-
-    The most specific family is tried first. An algorithm returns None to pass on a problem.
-    """
-
-    def register(algorithm: Algorithm) -> Algorithm:
-        _ALGORITHMS.setdefault(family, []).append(algorithm)
-        return algorithm
-
-    return register
+mle_for = Registry[MaximumLikelihoodFit]()
+"""Registers `algorithm(family, data, known, **options)`."""
 
 
 def mle(family: type[Model], data: Any, **known: Any) -> MaximumLikelihoodFit:
@@ -99,9 +87,7 @@ def mle(family: type[Model], data: Any, **known: Any) -> MaximumLikelihoodFit:
     given = {name: value for name, value in known.items() if value is not None}
     known = family._known(given, unknown=known.keys() - given.keys())
     family._check_data(data, known)
-    for ancestor in family.__mro__:
-        for algorithm in _ALGORITHMS.get(ancestor, ()):
-            result = algorithm(family, data, known, **options)
-            if result is not None:
-                return result
-    raise TypeError(f"no maximum likelihood algorithm serves {family.__name__}")
+    result = mle_for.solve(family, family, fresh(data), known, **options)
+    if result is None:
+        raise TypeError(f"no maximum likelihood algorithm serves {family.__name__}")
+    return result

@@ -1,18 +1,18 @@
 """`posterior`, and what every posterior can answer."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from bayesrel_jax.inference.registry import Registry
 from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
-from bayesrel_jax.numerics.checks import as_real, enforce, within
+from bayesrel_jax.numerics.checks import as_real, enforce, fresh, within
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile, Variance
 from bayesrel_jax.numerics.status import Estimate, Reported, Status, first_failure, unless
 
@@ -99,21 +99,8 @@ def combine(loss: Loss, parts: list[Estimate]) -> Estimate:
     return Estimate.of(loss.combine(*values), jax.lax.stop_gradient(error), status)
 
 
-Algorithm = TypeVar("Algorithm", bound=Callable[..., Posterior | None])
-_ALGORITHMS: dict[type, list[Callable[..., Posterior | None]]] = {}
-
-
-def posterior_for(family: type) -> Callable[[Algorithm], Algorithm]:
-    """Register `algorithm(model, data, **options)` for a family and its subclasses.
-
-    The most specific family is tried first. An algorithm returns None to pass on a model.
-    """
-
-    def register(algorithm: Algorithm) -> Algorithm:
-        _ALGORITHMS.setdefault(family, []).append(algorithm)
-        return algorithm
-
-    return register
+posterior_for = Registry[Posterior]()
+"""Registers `algorithm(model, data, **options)`."""
 
 
 def posterior(model: Any, data: Any, **options: Any) -> Posterior:
@@ -128,6 +115,7 @@ def posterior(model: Any, data: Any, **options: Any) -> Posterior:
         >>> model = br.PowerLaw.with_priors(beta=priors.Jeffreys(), theta=1.0)
         >>> br.posterior(model, br.Events([0.8, 5.0])).estimate("beta").value  # 0.539
     """
+    model, data = fresh((model, data))
     if isinstance(model, BayesianModel):
         family: type = model.family
         model.family._check_data(data, model.known)
@@ -135,9 +123,9 @@ def posterior(model: Any, data: Any, **options: Any) -> Posterior:
         raise TypeError("posterior needs a model with priors: build it with `with_priors`")
     else:
         family = type(model)
-    for ancestor in family.__mro__:
-        for algorithm in _ALGORITHMS.get(ancestor, ()):
-            result = algorithm(model, data, **options)
-            if result is not None:
-                return result
-    raise TypeError(f"posterior takes a model and then its data, got a {family.__name__} first")
+    result = posterior_for.solve(family, model, data, **options)
+    if result is None and isinstance(model, BayesianModel):
+        raise TypeError(f"no posterior of {family.__name__} takes the options {options!r:.80}")
+    if result is None:
+        raise TypeError(f"posterior takes a model and then its data, got a {family.__name__} first")
+    return result

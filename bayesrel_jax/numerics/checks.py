@@ -32,11 +32,21 @@ def as_real(value: Any, name: str = "a parameter") -> Array:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError
-        return np.array(array, dtype=np.float64)  # type: ignore[return-value]
+        # `[()]` makes a lone number a NumPy scalar, which needs no `fresh`.
+        return np.array(array, dtype=np.float64)[()]  # type: ignore[return-value]
     except jax.errors.TracerArrayConversionError:
         return jnp.asarray(value, float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numeric, got {value!r:.80}") from None
+
+
+def fresh(tree: Any) -> Any:
+    """`tree` with a new view of each NumPy array.
+
+    JAX 0.10 remembers, by its identity, the precision in which a trace first met an array. One
+    that a float32 trace has closed over would break a later float64 trace.
+    """
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
 
 
 class Condition(NamedTuple):

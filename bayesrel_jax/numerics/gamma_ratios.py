@@ -4,19 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-# Arguments are raised by this much, after which six terms of Stirling's series leave 6e-16.
+from bayesrel_jax.numerics.special import stirling_remainder
+
+# Arguments are raised by this much, after which Stirling's series serves.
 _SHIFT = 10
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _MAX_NEWTON_STEPS = 50  # it takes about five
-
-
-def _stirling_remainder(z: Array) -> Array:
-    """ln Γ(z) - (z - 1/2) ln z + z - ln √(2π)."""
-    inverse = 1 / z
-    total = jnp.zeros_like(inverse)
-    for coefficient in reversed(_STIRLING):
-        total = total * inverse * inverse + coefficient
-    return total * inverse
 
 
 def _offsets(like: Array, count: int) -> Array:
@@ -30,7 +22,7 @@ def log_gamma_ratio(x: ArrayLike, d: ArrayLike) -> Array:
     low, step = jnp.where(d < 0, x + d, x), jnp.where(d < 0, -d, d)
     shifted = jnp.sum(jnp.log1p(step[None] / (low[None] + _offsets(x, _SHIFT))), axis=0)
     z = low + _SHIFT
-    before, after = _stirling_remainder(z[None] + _offsets(x, 2) * step[None])
+    before, after = stirling_remainder(z[None] + _offsets(x, 2) * step[None])
     ratio = (z - 0.5) * jnp.log1p(step / z) + step * (jnp.log(z + step) - 1) - shifted
     return jnp.where(d < 0, -1.0, 1.0) * (ratio + (after - before))
 
@@ -44,7 +36,7 @@ def log_gamma_curvature(x: Array, s: Array) -> Array:
     z = x[None] + _offsets(x, _SHIFT + 1)
     bends = jnp.log1p((s[None] / z) * (s[None] / (z + 2 * s[None])))
     leading = s * jnp.log1p(2 * s / z[-1]) - (z[-1] + s + 0.5) * bends[-1]
-    low, middle, high = _stirling_remainder(z[-1:] + _offsets(x, 3) * s[None])
+    low, middle, high = stirling_remainder(z[-1:] + _offsets(x, 3) * s[None])
     return jnp.sum(bends, axis=0) + leading + (low - 2 * middle + high)
 
 

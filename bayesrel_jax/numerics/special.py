@@ -1,6 +1,7 @@
 """Special functions in logs. Each has a fixed cost and derivatives of every order."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ class Tails(NamedTuple):
     log_hazard: Array
 
 
-def _polynomial(coefficients: ArrayLike | list[float], x: Array) -> Array:
+def polynomial(coefficients: ArrayLike | Sequence[float], x: Array) -> Array:
     """Horner's rule, with the constant term first."""
     result = jnp.zeros_like(x)
     for coefficient in reversed(np.asarray(coefficients).tolist()):
@@ -43,7 +44,9 @@ def _log_ratio(a: Array, b: Array) -> Array:
     ratio = jnp.divide(a, b)
     limits = jnp.finfo(ratio.dtype)
     fits = (ratio > limits.tiny) & (ratio < limits.max)
-    return jnp.log(jnp.where(fits, ratio, a)) - jnp.where(fits, 0.0, jnp.log(b))
+    logarithm = jnp.log(jnp.where(fits, ratio, a)) - jnp.where(fits, 0.0, jnp.log(b))
+    rounding = (a - b) / b - (ratio - 1)  # of the ratio; it matters near 1
+    return logarithm + jnp.where(jnp.abs(ratio - 1) < 0.1, rounding, 0.0)
 
 
 @_log_ratio.defjvp
@@ -82,7 +85,7 @@ def exp_excess(x: Array) -> Array:
     """exp(x) - 1 - x, without cancellation near 0."""
     small = jnp.abs(x) < 0.25  # where the first term left out is below 1e-17 of the sum
     z = jnp.where(small, x, 0.0)
-    series = z * z * _polynomial([1 / math.factorial(k) for k in range(2, 14)], z)
+    series = z * z * polynomial([1 / math.factorial(k) for k in range(2, 14)], z)
     return jnp.where(small, series, jnp.exp(x) - 1 - x)
 
 
@@ -101,7 +104,7 @@ def normal_tails(z: Array) -> Tails:
     far = distance > 12
     x = jnp.where(far, distance, 12.0)
     terms = np.cumprod([1.0, *range(-1, -27, -2)])
-    log_mills = jnp.log(_polynomial(terms, (1 / x) ** 2) / x)
+    log_mills = jnp.log(polynomial(terms, (1 / x) ** 2) / x)
     log_density = -0.5 * z * z - LOG_SQRT_TWO_PI
     near = jnp.log(0.5 * erfc(jnp.where(far, 0.0, distance) / math.sqrt(2)))
     smaller = jnp.where(far, log_density + log_mills, near)
@@ -110,15 +113,20 @@ def normal_tails(z: Array) -> Tails:
     return Tails(lower, upper, jnp.where(z > 12, -log_mills, log_density - upper))
 
 
+def stirling_remainder(z: Array) -> Array:
+    """ln Γ(z) - (z - 1/2) ln z + z - ln √(2π), to 1e-16 from z = 10 on."""
+    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+    return polynomial(terms, (1 / z) ** 2) / z
+
+
 def stirling_gap(a: Array) -> Array:
     """a ln a - a - ln Γ(a), whose terms cancel for large a."""
-    # Seven terms of Stirling's series reach 1e-16 from 10 on, and the recurrence serves below.
+    # Stirling's series serves from 10 on, and the recurrence below.
     # Unlike those of `gammaln`, the derivatives of this form are small programs.
     large = a > 10
     y = jnp.where(large, 1.0, a)
     x = jnp.where(large, a, y + 10)
-    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
-    series = 0.5 * jnp.log(x) - LOG_SQRT_TWO_PI - _polynomial(terms, (1 / x) ** 2) / x
+    series = 0.5 * jnp.log(x) - LOG_SQRT_TWO_PI - stirling_remainder(x)
     pair = y * (y + 10)  # (y + j)(y + 10 - j) is this plus j (10 - j)
     rising = (y + 5) * (pair + 9) * (pair + 16) * (pair + 21) * (pair + 24)
     below = 10 + (y + 1) * jnp.log(y / (y + 10)) + jnp.log(rising / (y + 10) ** 9)
@@ -143,7 +151,7 @@ def _log_factorial(a: Array) -> Array:
     small = a < 0.05  # where 13 terms of the Taylor series reach 1e-17
     orders = np.arange(2, 14)
     terms = [0.0, -np.euler_gamma, *((-1.0) ** orders * scipy.special.zeta(orders) / orders)]
-    series = _polynomial(terms, jnp.where(small, a, 0.0))
+    series = polynomial(terms, jnp.where(small, a, 0.0))
     return jnp.where(small, series, (a + 1) * jnp.log(a) - a - stirling_gap(a))
 
 

@@ -56,15 +56,20 @@ def differentiable_as(
     """
     if not is_traced(inputs):
         return value
-    return _differentiable_as(inputs, stop_gradient((value, fixed)), twin=twin)
+    return _attach(inputs, stop_gradient((value, fixed)), twin)
+
+
+@eqx.filter_jit  # a bare custom rule rejects NumPy arrays under `vmap`
+def _attach(inputs: Any, held: tuple[Array, Any], twin: Any) -> Array:
+    return _with_twin(inputs, held, twin=twin)
 
 
 @eqx.filter_custom_jvp
-def _differentiable_as(inputs: Any, held: tuple[Array, Any], *, twin: Any) -> Array:
+def _with_twin(inputs: Any, held: tuple[Array, Any], *, twin: Any) -> Array:
     return held[0]
 
 
-@_differentiable_as.def_jvp
+@_with_twin.def_jvp
 def _(primals: Any, tangents: Any, *, twin: Any) -> tuple[Array, Array]:
     inputs, (value, fixed) = primals
     copy, slope = eqx.filter_jvp(lambda x: twin(x, fixed), (inputs,), (tangents[0],))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+from bayesrel_jax.numerics.special import log_ratio
 
 
 def real(x: ArrayLike) -> Array:
@@ -17,25 +17,6 @@ def real(x: ArrayLike) -> Array:
 def largest() -> float:
     """The largest finite float of the caller's precision."""
     return float(jnp.finfo(jnp.result_type(float)).max)
-
-
-@jax.custom_jvp
-def log_ratio(x: Array, centre: Array) -> Array:
-    """ln(x / centre) for positive numbers, at the cost of one logarithm for each x.
-
-    It keeps its digits near the centre, and does not overflow far from it.
-    """
-    quotient = x / centre
-    near = (quotient > 1e-30) & (quotient < 1e30)  # well inside the range of float32
-    logarithm = jnp.log(jnp.where(near, quotient, x)) - jnp.where(near, 0.0, jnp.log(centre))
-    rounding = (x - centre) / centre - (quotient - 1)  # of the quotient; it matters near 1
-    return logarithm + jnp.where(jnp.abs(quotient - 1) < 0.1, rounding, 0.0)
-
-
-@log_ratio.defjvp
-def _log_ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    (x, centre), (dx, dcentre) = primals, tangents
-    return log_ratio(x, centre), dx / x - dcentre / centre
 
 
 @jax.custom_jvp

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from bayesrel_jax.numerics.checks import as_real, enforce, is_traced, parameter_fields, within
-from bayesrel_jax.priors.arithmetic import LOG_ROOT_TWO_PI
+from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.burr import Burr
 from bayesrel_jax.priors.burr_fitting import burr_mle
@@ -64,7 +64,7 @@ def _power_of_gamma(
         if k < 300:
             return k * math.log(k) - k - math.lgamma(k), math.log(k) - special.digamma(k)
         r = 1 / k  # those cancel here, and Stirling's series is exact to 1e-15
-        value = math.log(k) / 2 - LOG_ROOT_TWO_PI - r / 12 + r**3 / 360
+        value = math.log(k) / 2 - LOG_SQRT_TWO_PI - r / 12 + r**3 / 360
         return value, r / 2 + r**2 / 12 - r**4 / 120
 
     # The derivative lies between 1/(2k) and 1/k, which brackets the root.
@@ -79,7 +79,7 @@ def _normal(values: np.ndarray) -> _Fitted:
 
     unit = np.abs(values).max()  # keeps the squares in range
     mean, sd = values.mean(), unit * (values / unit).std()
-    log_likelihood = -values.size * (math.log(sd) + LOG_ROOT_TWO_PI + 0.5)
+    log_likelihood = -values.size * (math.log(sd) + LOG_SQRT_TWO_PI + 0.5)
     return (mean, sd), log_likelihood, special.ndtr((values - mean) / sd)
 
 

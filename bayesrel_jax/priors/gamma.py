@@ -5,12 +5,12 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
+from jax.scipy.special import gammainc, gammaincc, ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI, exp_excess, polynomial, stirling_gap
 from bayesrel_jax.priors.arithmetic import (
-    LOG_ROOT_TWO_PI,
     largest,
     log_of_positive,
     open_uniform,
@@ -20,10 +20,6 @@ from bayesrel_jax.priors.arithmetic import (
 )
 from bayesrel_jax.priors.base import Prior
 
-# Stirling's series for ln Γ(k), in odd powers of 1/k. From k = 10 on, the rest is below 3e-17.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-_STIRLING_FROM = 10.0
-
 # Taylor series of the first two coefficients in Temme's expansion of the incomplete gamma function.
 _TEMME = (
     (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515),
@@ -31,20 +27,6 @@ _TEMME = (
 )
 # 2 (exp(w) - 1 - w) / w², to rounding for |w| <= 3 in float32 and |w| <= 1 in float64.
 _EXCESS = tuple(2 / math.factorial(order) for order in range(2, 20))
-
-
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = coefficient + total * x
-    return total
-
-
-def _excess(w: Array) -> Array:
-    """exp(w) - 1 - w, without cancellation near 0."""
-    small = jnp.abs(w) < 0.25  # twelve terms then leave out 1e-18 of the sum
-    z = jnp.where(small, w, 0.0)
-    return jnp.where(small, z * z / 2 * _polynomial(_EXCESS[:12], z), jnp.expm1(w) - w)
 
 
 def _tail(k: Array, w: Array, lower: bool) -> Array:
@@ -59,24 +41,12 @@ def _tail(k: Array, w: Array, lower: bool) -> Array:
     direct = (gammainc if lower else gammaincc)(small, small * jnp.exp(w))
 
     w = jnp.clip(w, -3.0, 2.0)  # the tails have underflowed by then
-    eta = w * jnp.sqrt(_polynomial(_EXCESS, w))
+    eta = w * jnp.sqrt(polynomial(_EXCESS, w))
     z = eta * jnp.sqrt(big)
-    series = _polynomial(_TEMME[0], eta) + _polynomial(_TEMME[1], eta) / big
-    correction = jnp.exp(-z * z / 2 - LOG_ROOT_TWO_PI) * series / jnp.sqrt(big)
+    series = polynomial(_TEMME[0], eta) + polynomial(_TEMME[1], eta) / big
+    correction = jnp.exp(-z * z / 2 - LOG_SQRT_TWO_PI) * series / jnp.sqrt(big)
     expansion = ndtr(z) - correction if lower else ndtr(-z) + correction
     return jnp.where(large, jnp.clip(expansion, 0.0, 1.0), direct)
-
-
-def _log_peak(k: Array) -> Array:
-    """k ln k - k - ln Γ(k), whose terms all but cancel when k is large."""
-    large = k >= _STIRLING_FROM
-    big, small = jnp.where(large, k, _STIRLING_FROM), jnp.where(large, 1.0, k)
-    series = _polynomial(_STIRLING, (1 / big) ** 2)
-    return jnp.where(
-        large,
-        jnp.log(big) / 2 - LOG_ROOT_TWO_PI - series / big,
-        small * jnp.log(small) - small - gammaln(small),
-    )
 
 
 class _PowerOfGamma(Prior):
@@ -92,8 +62,8 @@ class _PowerOfGamma(Prior):
         # Beyond this the log density, or its slope in w, overflows.
         outside |= power * w > math.log(largest() / 4) - jnp.log(jnp.maximum(k, 1.0))
         w = jnp.where(outside, 0.0, w)
-        constant = _log_peak(real(k)) + math.log(abs(power)) - jnp.log(centre)
-        value = constant - w - k * _excess(power * w)
+        constant = stirling_gap(real(k)) + math.log(abs(power)) - jnp.log(centre)
+        value = constant - w - k * exp_excess(power * w)
         return jnp.where(outside, -jnp.inf, value)
 
     @property

@@ -12,7 +12,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import as_real, check_rank, enforce, parameter, within
-from bayesrel_jax.priors.arithmetic import LOG_ROOT_TWO_PI, ratio, real, standardise
+from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
+from bayesrel_jax.priors.arithmetic import ratio, real, standardise
 from bayesrel_jax.priors.bandwidth import KERNEL_CONSTANTS, choose_bandwidth
 from bayesrel_jax.priors.base import Prior
 
@@ -75,7 +76,7 @@ class KernelDensity(Prior):
         z, far = standardise(x - nearest, self.bandwidth)
         apart = ratio(self._offsets(nearest), real(self.bandwidth))
         total = jnp.exp(-apart * (z[..., None] + apart / 2)).sum(axis=-1)
-        return jnp.log(total) - z * z / 2 - LOG_ROOT_TWO_PI, far
+        return jnp.log(total) - z * z / 2 - LOG_SQRT_TWO_PI, far
 
     def _log_parabolas(self, x: Array) -> tuple[Array, Array]:
         offsets = self._offsets(x)

@@ -8,8 +8,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.arithmetic import (
-    LOG_ROOT_TWO_PI,
     log_of_positive,
     real,
     standardise,
@@ -20,7 +20,7 @@ from bayesrel_jax.priors.base import Prior
 
 def _log_normal_density(offset: Array, sd: Array) -> Array:
     z, far = standardise(offset, sd)
-    return jnp.where(far, -jnp.inf, -z * z / 2 - jnp.log(sd) - LOG_ROOT_TWO_PI)
+    return jnp.where(far, -jnp.inf, -z * z / 2 - jnp.log(sd) - LOG_SQRT_TWO_PI)
 
 
 class Normal(Prior):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import Condition, parameter
-from bayesrel_jax.priors.arithmetic import log_of_positive, log_ratio, open_uniform, real
+from bayesrel_jax.numerics.special import log_ratio
+from bayesrel_jax.priors.arithmetic import log_of_positive, open_uniform, real
 from bayesrel_jax.priors.base import Prior
 
 

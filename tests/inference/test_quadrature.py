@@ -280,3 +280,14 @@ def test_three_unknowns_are_refused():
     model = br.Weibull.with_priors(shape=prior, scale=prior, location=prior)
     with pytest.raises(ValueError, match="at most two"):
         br.posterior(model, br.Lifetimes([1.0, 2.0]))
+
+
+def test_one_model_serves_a_float32_trace_and_then_a_float64_one():
+    model, lives = br.PowerLaw(beta=1 / 3, theta=1.0), br.Lifetimes([0.1, 0.7])
+
+    def answers(t):
+        return model.intensity(t), br.mle(br.WeibullTheta, lives, shape=t).model.theta
+
+    with jax.enable_x64(False):
+        assert jax.jit(answers)(1.0)[0].dtype == jnp.float32
+    np.testing.assert_allclose(jax.jit(answers)(1.0), [1 / 3, 0.4], rtol=1e-14)

@@ -92,3 +92,10 @@ def test_a_failed_estimate_has_no_gradient():
         return br.posterior(model, br.Events([0.8, 5.0])).estimate("beta", losses.Harris()).value
 
     assert np.isnan(jax.grad(harris)(1.0))
+
+
+def test_a_jitted_function_may_map_over_an_array_that_it_closes_over():
+    model = br.PowerLaw.with_priors(beta=priors.Jeffreys(), theta=1.0)
+    post, bounds = br.posterior(model, br.Events([0.8, 5.0])), np.array([0.521149440944, 50.0])
+    below = jax.jit(lambda: jax.vmap(lambda x: post.probability("beta", at_most=x).value)(bounds))
+    np.testing.assert_allclose(below(), [0.5, 1.0], rtol=1e-9)
