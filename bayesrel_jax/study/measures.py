@@ -27,6 +27,9 @@ _TAIL_SHARE = 0.2  # no more of the values than this count as the tail
 # With a tail of 200 values this puts the bar at a shape of 0.2, where a fourth moment, if it
 # exists at all, is too large to estimate.
 _STANDARD_ERRORS = 2.8
+# Two light tails of unlike weight can mimic that shape, but they do not reach this many times past
+# the point where they start. The top 200 of a Pareto tail at the bar usually do.
+_REACH = 2.5
 # The relative variance of a variance estimate: one replicate that makes up 55% of it gives this.
 _UNSTEADY = 0.3
 # An IMSE's rule is reported as too coarse if its error may exceed this share, and the MCSE too.
@@ -135,7 +138,7 @@ class _Series:
             top = top[-int(n * _TAIL_SHARE) - 1 :]
             # An exponential tail gives a shape of 0, with a standard error of about 1 / √size.
             bar = max(0.5 if order == 2 else 0.0, _STANDARD_ERRORS / np.sqrt(top.size))
-            if _tail_shape(top) > bar:
+            if top[-1] > _REACH * top[0] and _tail_shape(top) > bar:
                 return True
         return False
 
