@@ -1,12 +1,14 @@
+import importlib.metadata
 import os
 import tempfile
 from pathlib import Path
 
 # The suite's time goes on compiling small kernels, so spare LLVM its optimisation passes, and let
 # all workers and subprocesses of one run share what has been compiled.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+_flags = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag it lacks
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _flags)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="bayesrel-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
