@@ -64,15 +64,14 @@ class GroupResult(FitResult):
 
     def _document(self) -> Document:
         columns, count = self._columns, len(self._columns["group"])
-        shown = [name for name in columns if not name.endswith(_HIDDEN) and name != "theta_bayes"]
-        if self._found.request.model != "power-law" or "theta_median" in columns:
-            shown = [name for name in columns if not name.endswith(_HIDDEN)]
+        shown = [name for name in columns if not name.endswith(_HIDDEN)]
         rows = [[self._cell(name, i) for name in shown] for i in range(min(count, _MOST_SHOWN))]
         codes = (
             column[:_MOST_SHOWN] for name, column in columns.items() if name.endswith("_status")
         )
-        note = f"Bounds and intervals are at {100 * self._found.request.level:g}%. "
+        note = ""
         if methods := sorted(set(columns.get("bounds", ())) - {None}):
+            note += f"Bounds and intervals are at {100 * self._found.request.level:g}%. "
             note += f"Confidence bounds: {'; '.join(methods)}. "
         if count > _MOST_SHOWN:
             note += f"These are the first {_MOST_SHOWN} groups: --csv and --json hold them all. "
@@ -82,7 +81,7 @@ class GroupResult(FitResult):
         sections = [*layout.opening(self._found), Section(f"{count:,} groups", blocks)]
         if failed := np.flatnonzero(columns["status"])[:_MOST_SHOWN].tolist():
             reasons = Facts([(columns["group"][i], self._message(i)) for i in failed])
-            sections.append(Section("Groups that could not be fitted", [reasons]))
+            sections.append(Section("Groups with no fit", [reasons]))
         return Document(layout.title(self._found), sections)
 
     def _cell(self, name: str, index: int) -> Any:

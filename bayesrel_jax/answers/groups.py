@@ -1,6 +1,8 @@
 """One fit for each group of a table, in batched calls. The result is a set of columns."""
 
+import functools
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -17,14 +19,16 @@ from bayesrel_jax.answers.nonparametric import process_of
 from bayesrel_jax.answers.quantities import Asked
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.answers.risks import cause_names
+from bayesrel_jax.answers.shape_mixture import quick_posterior
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.files.read import Groups
 from bayesrel_jax.inference import growth_bounds
 from bayesrel_jax.inference.mle import mle
 from bayesrel_jax.inference.posterior import posterior
 from bayesrel_jax.inference.targets import Curve
-from bayesrel_jax.losses import AbsoluteError
+from bayesrel_jax.losses import AbsoluteError, Loss
 from bayesrel_jax.models.power_law import PowerLaw
+from bayesrel_jax.numerics.checks import as_real, is_traced
 from bayesrel_jax.numerics.status import Status
 from bayesrel_jax.priors import GeneralUniform
 
@@ -32,6 +36,8 @@ Columns = dict[str, np.ndarray]
 NOT_COMPUTED = -1  # in a column of statuses
 # Groups go in chunks of about this many cells, which stay in the processor's cache.
 _CHUNK_CELLS = 2**17
+# So few posteriors are done one by one before a batched call would have compiled.
+_MOST_ON_THE_HOST = 100
 
 
 def fit_groups(found: Findings, groups: Groups) -> Columns:
@@ -47,11 +53,11 @@ def fit_groups(found: Findings, groups: Groups) -> Columns:
     if "bounds" in columns:
         columns["bounds"][columns["status"] != 0] = None
     if failed := np.count_nonzero(columns["status"]):
-        found.warnings.append(
-            f"{failed:,} of {count:,} groups could not be fitted: see their status."
-        )
-    if not found.priors and request.bayes is None:
-        found.notes.append("Add --bayes for each group's posterior, which takes longer.")
+        found.warnings.append(f"{failed:,} of {count:,} groups have no fit: see their status.")
+    codes = [column for name, column in columns.items() if name.endswith("_bayes_status")]
+    left_out = not codes or np.any((codes[0] == NOT_COMPUTED) & (columns["status"] == 0))
+    if left_out and request.bayes is None:
+        found.notes.append("Add --bayes for every group's posterior, which takes longer.")
     return columns
 
 
@@ -192,7 +198,7 @@ def _jeffreys(columns: Columns, tail: float) -> Columns:
             "mtbf": (mtbf * n**2 / ((n - 1) * (n - 2)), np.where(n > 2, status, missing)),
         }
         growing = np.where(proper, special.gammainc(n - 1, n / beta), np.nan)
-    result = {}
+    result: Columns = {}
     for name, (mean, code) in means.items():
         result |= {f"{name}_bayes": np.where(code == 0, mean, np.nan), f"{name}_bayes_status": code}
         if name in ends:
@@ -210,6 +216,8 @@ def _bayes(
 ) -> Columns:
     request, family, options = found.request, found.request.family, {}
     if causes:
+        asked = [one for one in asked if one.name != "mean_life"]  # as slow as in a single fit
+        names = list(map(_stem, asked))
         options["max_failures"] = max(int(columns["failures"].max()), 1)
     priors = {
         name: request.priors[name][0] if name in request.priors else default_prior(family, name, {})
@@ -220,12 +228,18 @@ def _bayes(
     ranges = {}
     if shape in priors and shape not in request.priors:
         ranges[shape] = shape_range(family, columns[shape])
+        note = f"The range of the default prior is widened for a group whose {shape} needs it."
+        found.notes += [] if note in found.notes else [note]
     model, levels = family.with_priors(**request.fixed, **priors), np.array(request.probabilities)
-    answers = _in_chunks(
-        lambda part: _posteriors(model, *part, asked, request.loss, levels, options),
-        (batch, ranges),
-    )
-    result = {}
+    question = _Question(model, asked, request.loss, levels, options)
+    count = len(columns["status"])
+    # Outside a trace, a group that the known parameters rule out would raise.
+    if count <= _MOST_ON_THE_HOST and not np.any(columns["status"] == Status.IMPOSSIBLE_DATA):
+        each = [question(jax.tree.map(itemgetter(i), (batch, ranges))) for i in range(count)]
+        answers = jax.tree.map(lambda *parts: np.stack(parts), *each)
+    else:
+        answers = _in_chunks(lambda part: _posteriors(question, part), (batch, ranges))
+    result: Columns = {}
     for name, (value, status, ends) in zip(names, answers, strict=True):
         parts = {"_bayes": value, "_bayes_status": status, "_median": ends[:, 0]}
         parts |= {"_credible_lower": ends[:, 1], "_credible_upper": ends[:, 2]}
@@ -233,34 +247,49 @@ def _bayes(
     return result
 
 
-@eqx.filter_jit
-def _posteriors(
-    model: Any, batch: Any, ranges: Any, asked: list[Asked], loss: Any, levels: Any, options: Any
-) -> Any:
-    def one(inputs: Any) -> Any:
-        data, own = inputs
-        widened = {n: GeneralUniform(*ends, model.priors[n].power) for n, ends in own.items()}
-        post = posterior(
-            model.family.with_priors(**model.known, **(model.priors | widened)), data, **options
+class _Question(eqx.Module):
+    """For each quantity of one group: the estimate, its status, and the median and interval."""
+
+    model: Any
+    asked: list[Asked]
+    loss: Loss
+    levels: np.ndarray
+    options: dict[str, Any]
+
+    def __call__(self, group: Any) -> list[Any]:
+        (data, ranges), model, traced = group, self.model, is_traced(group)
+        widened = {n: GeneralUniform(*ends, model.priors[n].power) for n, ends in ranges.items()}  # type: ignore[call-arg]
+        model = model.family.with_priors(**model.known, **(model.priors | widened))
+        post = (
+            quick_posterior(model, data)
+            if not (traced or self.options)
+            else posterior(model, data, **self.options)
         )
         answers = []
-        for quantity in _with_current(model.family, data, asked):
-            ends = jax.lax.map(lambda p, q=quantity: post.quantile(q.target, p), levels)
-            if isinstance(loss, AbsoluteError):
-                estimate = jax.tree.map(lambda x: x[0], ends)
+        for quantity in _with_current(model.family, data, self.asked):
+            quantile = functools.partial(post.quantile, quantity.target)
+            if traced:
+                ends = jax.lax.map(lambda p, f=quantile: f(p), self.levels)
             else:
-                estimate = post.estimate(quantity.target, loss)
+                ends = jax.tree.map(lambda *parts: np.stack(parts), *map(quantile, self.levels))
+            if isinstance(self.loss, AbsoluteError):
+                estimate = jax.tree.map(itemgetter(0), ends)
+            else:
+                estimate = post.estimate(quantity.target, self.loss)
             answers.append((estimate.value, estimate.status, ends.value))
         return answers
 
+
+@eqx.filter_jit
+def _posteriors(question: _Question, groups: Any) -> Any:
     # A loop rather than vmap, so that a group pays for the finer grid only if it needs it.
-    return jax.lax.map(one, (batch, ranges))
+    return jax.lax.map(lambda group: question(group), groups)
 
 
 def _nonparametric(found: Findings, batch: Any) -> Columns:
     request: Request = found.request
     guess = request.priors["hazard"][0]
-    found.priors, curve = {"hazard": describe(guess)}, Curve("reliability", request.at)
+    found.priors, curve = {"hazard": describe(guess)}, Curve("reliability", as_real(request.at))
     process = process_of(request, guess)
     columns, estimate, sd = _in_chunks(
         lambda part: _reliabilities(process, part, curve, request.loss), batch

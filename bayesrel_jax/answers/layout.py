@@ -112,8 +112,16 @@ def _table(columns: list[str], rows: list[list[Any]], note: str = "", keys: int 
 
 def _summary(found: Findings, *names: str) -> Iterator[Block]:
     values = {name: found.summary.get(name, math.nan) for name in names}
-    if pairs := [(_SUMMARY[name], x) for name, x in values.items() if not math.isnan(x)]:
+    if pairs := [
+        (_SUMMARY[name], _figure(name, x)) for name, x in values.items() if not math.isnan(x)
+    ]:
         yield Facts(pairs)
+
+
+def _figure(name: str, value: float) -> str:
+    if name == "probability_of_growth" and not 1e-6 <= value <= 1 - 1e-6:
+        return "< 0.000001" if value < 0.5 else "> 0.999999"
+    return cell_text(value, 8 if name == "log_likelihood" else 6)
 
 
 def _likelihood(found: Findings, answers: list[Answer]) -> Iterator[Block]:

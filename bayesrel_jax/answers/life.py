@@ -42,7 +42,9 @@ def _add_posterior(
     found: Findings, data: Lifetimes, table: parametric.Table, fit: MaximumLikelihoodFit
 ) -> Posterior | None:
     request, held = found.request, {}
-    spare = [n for n in ("location", "scale") if n in request.free and n not in request.priors]
+    spare: list[str] = [
+        n for n in ("location", "scale") if n in request.free and n not in request.priors
+    ]
     for name in spare[: max(len(request.free) - 2, 0)]:
         if int(fit.status):
             found.warnings.append(

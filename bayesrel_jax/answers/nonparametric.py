@@ -19,6 +19,7 @@ from bayesrel_jax.inference.posterior import posterior
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.models.extended_process import ExtendedProcess
 from bayesrel_jax.models.weibull import Weibull
+from bayesrel_jax.numerics.checks import as_real
 from bayesrel_jax.numerics.status import Status
 
 _DEFAULT_TIMES = 10
@@ -42,7 +43,7 @@ def analyse_nonparametric(found: Findings, data: Lifetimes) -> None:
         choices = [{"hazard": guess} for guess in guesses]
         posteriors = [posterior(process_of(request, guess), data) for guess in guesses]
         found.priors, post = {"hazard": describe(guesses[0])}, posteriors[0]
-        target = Curve("reliability", times)
+        target = Curve("reliability", as_real(times))
         quantities.add_estimate(found.answers, post.estimate(target, request.loss))
         for answer, variance in zip(found.answers, np.asarray(post.variance(target)), strict=True):
             answer.posterior_sd = math.sqrt(variance)

@@ -16,7 +16,7 @@ from bayesrel_jax.inference.mle import MaximumLikelihoodFit
 from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.losses import AbsoluteError
-from bayesrel_jax.numerics.checks import parameter_fields
+from bayesrel_jax.numerics.checks import as_real, parameter_fields
 from bayesrel_jax.numerics.status import Status
 
 Scale = Literal["linear", "log", "log-log"]
@@ -40,7 +40,7 @@ def parameters(family: type, names: Sequence[str]) -> list[Asked]:
 def curve(name: str, t: float) -> Asked:
     """One of the model's curves at one time."""
     scale: Scale = "log-log" if name == "reliability" else "log"
-    return Asked(name, Curve(name, t), np.asarray(t), scale)
+    return Asked(name, Curve(name, as_real(t)), np.asarray(t), scale)
 
 
 def life_quantities(request: Request) -> list[Asked]:
@@ -49,7 +49,7 @@ def life_quantities(request: Request) -> list[Asked]:
     signed = "location" in request.free or np.any(request.fixed.get("location", 0.0) < 0)
     scale: Scale = "linear" if signed else "log"
     lives = [
-        Asked("b_life", Curve("quantile", percent / 100), np.asarray(percent), scale)
+        Asked("b_life", Curve("quantile", as_real(percent / 100)), np.asarray(percent), scale)
         for percent in request.b_life or [10.0]
     ]
     curves = [curve(name, t) for name in ("reliability", "hazard") for t in request.at]

@@ -94,7 +94,8 @@ def make_request(model: Any, given: Mapping[str, Any], grouped: bool) -> Request
         level=_number("level", given["level"], 1.0),
         at=_numbers("at", given["at"]),
         b_life=_numbers("b_life", given["b_life"], 100.0),
-        **{key: None if given[key] is None else _number(key, given[key]) for key in _GROWTH_ONLY},
+        target_mtbf=_optional("target_mtbf", given["target_mtbf"]),
+        horizon=_optional("horizon", given["horizon"]),
         **{key: given[key] for key in ("causes", "compare", "sensitivity", "bayes")},
     )
     _check_options(request, grouped)
@@ -119,6 +120,10 @@ def _number(name: str, value: Any, high: float = np.inf) -> float:
     if value is None or np.ndim(value):
         raise ValueError(f"{flag(name)} must be a single number, got {value!r:.80}")
     return _numbers(name, value, high)[0]
+
+
+def _optional(name: str, value: Any) -> float | None:
+    return None if value is None else _number(name, value)
 
 
 def _loss(loss: Any) -> Loss:

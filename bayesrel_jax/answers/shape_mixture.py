@@ -76,7 +76,7 @@ class _Shape:
         self.open = np.abs(ends) == _REACH
         window = ends
         for _ in range(4):  # each pass can narrow the window twentyfold or more
-            u = np.linspace(*window, 65)
+            u = _cuts(window, 64)
             heights = self.log_density(u)
             if np.isnan(heights).any() or not np.isfinite(heights.max()):
                 raise _Declined
@@ -146,7 +146,7 @@ class _Mixture:
             k = np.array([model.known.get(self.name, 1.0)], float)
             self.least, self.rules = k[0], [_Rule(k, np.zeros(1), data.profile(k)[1])]
         elif type(prior) in (Jeffreys, GeneralUniform):
-            self.least, high = np.maximum(prior.support, 0.0)
+            self.least, high = np.maximum(np.array(prior.support), 0.0)
             # dk = k du, and d ln(scale) = d ln(G) / k.
             power = (self.family is WeibullTheta) - float(getattr(prior, "power", 1.0))
             self.shape = _Shape(data, power, self.least, high)
@@ -248,10 +248,7 @@ class _QuickPosterior(Posterior):
 
     mixture: _Mixture = eqx.field(static=True)
     general: Callable[[], Any] = eqx.field(static=True)
-
-    @property
-    def status(self) -> Any:  # type: ignore[override]
-        return np.int32(Status.OK)
+    status: Any
 
     @property
     def log_evidence(self) -> Any:
@@ -301,7 +298,8 @@ def _exposure(model: BayesianModel, data: Any) -> _Exposure:
     times, counts = np.asarray(data.times), np.asarray(data.counts)
     entry = np.zeros_like(times) if data.entry is None else np.asarray(data.entry)
     failed, real = np.asarray(data._exact), (counts > 0) & (times > entry)
-    if model.known.get("location", 0.0) != 0 or np.any(data.failed & ~failed) or not real.any():
+    inexact = data.failed & (counts > 0) & ~failed
+    if model.known.get("location", 0.0) != 0 or inexact.any() or not real.any():
         raise _Declined
     end = times[real].max()
     return _Exposure(
@@ -326,6 +324,6 @@ def quick_posterior(model: BayesianModel, data: Any) -> Posterior:
             exposure = _exposure(model, data)
             if exposure.failures == 0 or exposure.ratios.size > _MOST_ROWS:
                 raise _Declined
-            return _QuickPosterior(_Mixture(model, exposure), general)
+            return _QuickPosterior(_Mixture(model, exposure), general, np.int32(Status.OK))
     except _Declined:
         return general()

@@ -125,13 +125,32 @@ def test_groups_equal_their_own_fits_and_a_bad_one_spoils_no_other(monkeypatch):
     assert "2 of 6 groups" in str(result)
 
 
-def test_groups_take_a_prior():
+@pytest.mark.parametrize("batched", [False, True])
+def test_groups_take_a_prior(batched, monkeypatch):
+    monkeypatch.setattr("bayesrel_jax.answers.groups._MOST_ON_THE_HOST", 0 if batched else 9)
     table = "site,time,status\na,3,F\na,5,F\nb,4,S\n"
     prior = {"scale": "inverse-gamma(2, 5)"}
     a, b = br.fit(io.StringIO(table), "exponential", by="site", priors=prior).rows()
     assert (a["scale"], a["scale_bayes"]) == pytest.approx((4, 13 / 3))
     assert (b["status"], b["scale_bayes"]) == ("NO_FINITE_MLE", pytest.approx(9))
     assert b["scale_credible_upper"] == pytest.approx(stats.invgamma.ppf(0.975, 2, scale=9))
+
+
+def test_each_group_has_the_default_posterior_of_its_own_fit():
+    wide, narrow = [1e-9, 1e-4, 1, 50, 1e4, 1e6], [3, 5, 8]
+    table = "".join(f"{g},{t}\n" for g, times in (("a", wide), ("b", narrow)) for t in times)
+    groups = br.fit(io.StringIO(f"site,time\n{table}"), "weibull", by="site", bayes=True)
+    for row, times in zip(groups.to_dict()["groups"], (wide, narrow), strict=True):
+        alone = br.fit(lives(times, [1] * len(times)), "weibull").to_dict()
+        assert row["mle"] == pytest.approx(alone["mle"])
+        assert row["bayes"] == pytest.approx(alone["bayes"])
+
+
+def test_a_complete_lognormal_sample_has_students_interval():
+    times = np.array([31.0, 45, 52, 68, 70, 93, 120, 170])
+    found = by_name(br.fit(br.Lifetimes(times), "lognormal"))["mu"]
+    exact = stats.t.interval(0.95, 7, np.log(times).mean(), stats.sem(np.log(times)))
+    assert (found["credible_lower"], found["credible_upper"]) == pytest.approx(exact, rel=1e-5)
 
 
 def test_data_of_the_wrong_kind_and_idle_options_are_refused():

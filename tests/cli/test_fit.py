@@ -67,19 +67,63 @@ def test_the_target_mtbf_is_reached_at_the_time_given():
 
 # Each value is as published, and must agree to its last digit.
 PUBLISHED = [
-    ("plp_milhdbk189_300h", "power-law", {"beta": "0.716", "lambda": "0.454", "mtbf": "15.5", "Cramér-von": "0.091"}),
-    ("plp_reliasoft_22_failure_terminated", "power-law", {"beta": "0.61421", "lambda": "0.42394", "mtbf": "45.883", "cumulative_mtbf": "28.18182"}),
-    ("plp_grids1_fleet", "power-law", {"beta": "1.46", "beta se": "0.2977", "theta": "514.63", "theta se": "79.5353"}),
-    ("plp_halfbeak", "power-law", {"beta": "2.760", "theta": "5.447", "Laplace": "7.5960", "MIL-HDBK-189": "51.444", "Cramér-von": "0.762"}),
-    ("plp_grampus", "power-law", {"beta": "1.1351", "theta": "0.4613", "Laplace": "0.39738", "Laplace p": "0.69109"}),
+    (
+        "plp_milhdbk189_300h",
+        "power-law",
+        {"beta": "0.716", "lambda": "0.454", "mtbf": "15.5", "Cramér-von": "0.091"},
+    ),
+    (
+        "plp_reliasoft_22_failure_terminated",
+        "power-law",
+        {"beta": "0.61421", "lambda": "0.42394", "mtbf": "45.883", "cumulative_mtbf": "28.18182"},
+    ),
+    (
+        "plp_grids1_fleet",
+        "power-law",
+        {"beta": "1.46", "beta se": "0.2977", "theta": "514.63", "theta se": "79.5353"},
+    ),
+    (
+        "plp_halfbeak",
+        "power-law",
+        {
+            "beta": "2.760",
+            "theta": "5.447",
+            "Laplace": "7.5960",
+            "MIL-HDBK-189": "51.444",
+            "Cramér-von": "0.762",
+        },
+    ),
+    (
+        "plp_grampus",
+        "power-law",
+        {"beta": "1.1351", "theta": "0.4613", "Laplace": "0.39738", "Laplace p": "0.69109"},
+    ),
     ("plp_grouped_reliasoft_4", "power-law", {"beta": "0.6315"}),
     ("plp_musa_sys1_interarrival", "power-law", {"beta": "0.4743842"}),
-    ("life_shock_absorber", "weibull", {"shape": "3.1605", "shape se": "0.73082", "scale": "27719", "b_life": "13600", "mean_life": "24812"}),
-    ("life_bearing_cage", "weibull", {"shape": "2.035319", "scale": "11792.178", "log_likelihood": "-76.436896"}),
+    (
+        "life_shock_absorber",
+        "weibull",
+        {
+            "shape": "3.1605",
+            "shape se": "0.73082",
+            "scale": "27719",
+            "b_life": "13600",
+            "mean_life": "24812",
+        },
+    ),
+    (
+        "life_bearing_cage",
+        "weibull",
+        {"shape": "2.035319", "scale": "11792.178", "log_likelihood": "-76.436896"},
+    ),
     ("life_ball_bearings", "gamma --no-bayes", {"shape": "4.025", "scale": "17.944"}),
     ("life_locomotive_controls", "gamma --no-bayes", {"shape": "3.283", "scale": "54.180"}),
-    ("cr_device_g", "poly-weibull --no-bayes", {"b_life Surge": "15.710", "b_life Wearout": "202.600"}),
-]  # fmt: skip
+    (
+        "cr_device_g",
+        "poly-weibull --no-bayes",
+        {"b_life Surge": "15.710", "b_life Wearout": "202.600"},
+    ),
+]
 
 
 @pytest.mark.parametrize(("name", "model", "printed"), PUBLISHED, ids=[row[0] for row in PUBLISHED])
@@ -90,6 +134,12 @@ def test_published_answers(shared, name, model, printed):
         assert found[key] == pytest.approx(float(text), abs=last_digit / 2), key
     misfit = name in ("plp_halfbeak", "plp_musa_sys1_interarrival")
     assert any("does not fit" in text for text in found["warnings"]) == misfit
+
+
+def test_the_handbooks_critical_value(shared):
+    """The handbook's table and ours are both simulated, each to about 0.002."""
+    found = answers(shared / "data" / "plp_milhdbk189_300h.csv", "--model power-law")
+    assert found["Cramér-von critical"] == pytest.approx(0.218, abs=0.003)
 
 
 def test_published_answer_for_masked_causes(shared):
