@@ -83,9 +83,8 @@ def _padded(family: type[Model], data: Any) -> Any:
 def quicken(full: QuadraturePosterior, guesses: dict[str, Array], valid: ArrayLike) -> Posterior:
     """The quick form of a posterior whose data are `valid`."""
     grid = _lay(full.chart, guesses, _size(larger=False))
-    return _GeneralPosterior(
-        full, guesses, grid, unless(full.model.valid & valid, Status.INACCURATE)
-    )
+    status = unless(full.model.valid & valid, Status.INACCURATE)
+    return _GeneralPosterior(full=full, guesses=guesses, grid=grid, status=status)
 
 
 @tuned_for(Model)
@@ -281,7 +280,7 @@ class _GeneralPosterior(Posterior):
             value, error = _average(self.grid, _over(g, self.grid.points), expectation)
             checked = False
         elif isinstance(expectation, Quantile) and (chart.dimension == 1 or named):
-            if named:
+            if named and isinstance(chart, ParameterChart):
                 names = sorted(chart.names, key=lambda name: name != target)
                 chart = dataclasses.replace(chart, names=tuple(names))
             grid, rest = (

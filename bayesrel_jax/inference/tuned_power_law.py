@@ -84,11 +84,7 @@ class _QuickScaleFree(Posterior):
     """The quick form of the posterior under a Jeffreys θ, which has a chart for each target."""
 
     full: ScaleFreePosterior
-
-    @property
-    def status(self) -> Array:  # type: ignore[override]
-        statistics = self.full.statistics
-        return unless(statistics.valid & (statistics.failures > 0), Status.INACCURATE)
+    status: Array
 
     @property
     def log_evidence(self) -> Array:
@@ -103,8 +99,10 @@ class _QuickScaleFree(Posterior):
 
 def _quick_scale_free(model: BayesianModel, data: Any) -> Posterior:
     full = posterior(model, data)
-    quick = isinstance(full, ScaleFreePosterior) and is_smooth(model)
-    return _QuickScaleFree(full) if quick else full
+    if not isinstance(full, ScaleFreePosterior) or not is_smooth(model):
+        return full
+    proper = full.statistics.valid & (full.statistics.failures > 0)
+    return _QuickScaleFree(full=full, status=unless(proper, Status.INACCURATE))
 
 
 @tuned_for(PowerLaw)

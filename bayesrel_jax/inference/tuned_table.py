@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bayesrel_jax.inference.posterior import Posterior
@@ -111,8 +112,8 @@ class Table(eqx.Module):
     reduction: Reduction
     targets: tuple[Target, ...]
     loss: Loss
-    origin: Float[Array, "2"]
-    steps: Float[Array, "2"]
+    origin: np.ndarray
+    steps: np.ndarray
     rules: Rule | None
     columns: tuple[Column | Patch, ...]
     rest: Callable[[Any], Posterior]
@@ -129,7 +130,10 @@ class Table(eqx.Module):
             within.append(2 * (position - index.astype(float)) - 1)
         rule = _row(self.rules, cell)
         weights = None if rule is None else reweighted(self.reduction, summary, rule)
-        return _TablePosterior(self, data, cell, within, weights, unless(valid, Status.INACCURATE))
+        status = unless(valid, Status.INACCURATE)
+        return _TablePosterior(
+            table=self, data=data, cell=cell, within=within, weights=weights, status=status
+        )
 
 
 def _row(tables: Any, cell: Array) -> Any:
@@ -179,7 +183,7 @@ class _TablePosterior(Posterior):
 def _equal(one: Any, other: Any) -> Bool[Array, ""] | None:
     """Whether two pytrees hold equal numbers; None if they differ in anything else."""
     (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
-    if structure != other_structure:
+    if structure != other_structure:  # type: ignore[operator]
         return None
     equal = jnp.asarray(True)
     for a, b in zip(leaves, others, strict=True):

@@ -147,7 +147,7 @@ def _integrands(
 
 @eqx.filter_jit
 def _sample(
-    reduction: Reduction, targets: tuple[Target, ...], loss: Loss, points: Array, u: Array
+    reduction: Reduction, targets: tuple[Target, ...], loss: Loss, points: Any, u: Any
 ) -> gauss.Sample:
     """The posteriors at `points`, and the integrands, at the coordinates `u`."""
     model, summaries = reduction.model, jax.vmap(reduction.summary_at)(points)
@@ -250,10 +250,7 @@ def _certify(
     targets: tuple[Target, ...],
     loss: Loss,
     patched: bool,
-    corners: Array,
-    nodes: Array,
-    log_weights: Array,
-    means: Array,
+    *by_cell: np.ndarray,
 ) -> tuple[Rule | None, tuple[Column | Patch, ...]]:
     """Fill each cell's row, and try it at the corners just as a study will, in its precision."""
 
@@ -292,4 +289,4 @@ def _certify(
             columns.append(column._replace(error=jnp.where(good, error, jnp.inf)))
         return None if patched else rule, tuple(columns)
 
-    return jax.vmap(cell)(corners, nodes, log_weights, means)
+    return jax.vmap(cell)(*map(jnp.asarray, by_cell))

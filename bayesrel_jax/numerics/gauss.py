@@ -6,7 +6,7 @@ modes folded in.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,10 +28,10 @@ class Sample(NamedTuple):
         forbidden: Where a function leaves its domain.
     """
 
-    log_densities: np.ndarray
-    variable: np.ndarray
-    functions: np.ndarray
-    forbidden: np.ndarray
+    log_densities: Any
+    variable: Any
+    functions: Any
+    forbidden: Any
 
 
 class DenseRule(NamedTuple):
@@ -157,6 +157,6 @@ def gauss_rules(
         link = jacobi[:, j + 1, j, None]
         previous, current = current, following / link
     jacobi = jacobi[:, :size, :size]
-    sound = np.isfinite(jacobi).all(axis=(1, 2))
+    sound = np.isfinite(np.einsum("ijk->i", jacobi))
     nodes, vectors = np.linalg.eigh(np.where(sound[:, None, None], jacobi, 0.0))
     return np.where(sound[:, None], centre + nodes, np.nan), vectors[:, 0] ** 2

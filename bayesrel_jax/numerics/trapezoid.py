@@ -7,7 +7,7 @@ jumps too, and reaches 1e-6 with half the nodes that Gauss-Legendre panels need 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +94,7 @@ def climb(log_density: LogDensity, start: Array, width: Array) -> Peak:
         return count + 1, done, low, high, centre, height, width
 
     endless = jnp.full_like(start, jnp.inf)
-    first = (jnp.asarray(0), jnp.asarray(False), -endless, endless, start, endless, width)
+    first: Any = (jnp.asarray(0), jnp.asarray(False), -endless, endless, start, endless, width)
     return Peak(*jax.lax.while_loop(lambda s: ~s[1] & (s[0] < _MOST_STEPS), step, first)[4:])
 
 
@@ -167,7 +167,7 @@ def quantile(
     value: Callable[[Array], Array] = functools.partial(jnp.polyval, terms, unroll=terms.size)
 
     def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, _ = state
+        x = state[0]
         level, slope = jax.jvp(value, (x,), (jnp.ones_like(x),))
         miss = level - probability
         return jnp.clip(x - miss / slope, -0.5, 0.5), (jnp.abs(miss) + error) / jnp.abs(slope)

@@ -20,15 +20,17 @@ _MANTISSA_BITS = 52
 
 
 @functools.cache
-def _pade() -> tuple[list[float], list[float]]:
+def _pade() -> tuple[list[Any], list[Any]]:
     """ln(1 + f) / f as a ratio of polynomials: the 7-point Gauss rule for ∫ dx / (1 + f x).
 
     For 1 + f between √½ and √2 it errs by less than rounding does.
     """
     nodes, weights = np.polynomial.legendre.leggauss(7)
-    factors = [np.poly1d([(x + 1) / 2, 1]) for x in nodes]
-    terms = [math.prod(factors[:i] + factors[i + 1 :]) * (w / 2) for i, w in enumerate(weights)]
-    return sum(terms).coeffs.tolist(), math.prod(factors).coeffs.tolist()  # type: ignore[attr-defined]
+    factors: Any = [np.poly1d([(x + 1) / 2, 1]) for x in nodes]
+    terms: Any = [
+        math.prod(factors[:i] + factors[i + 1 :]) * (w / 2) for i, w in enumerate(weights)
+    ]
+    return np.poly1d(sum(terms)).coeffs.tolist(), np.poly1d(math.prod(factors)).coeffs.tolist()
 
 
 def _log(x: Array, less_one: Array | None = None) -> Array:
