@@ -79,7 +79,7 @@ def workloads(quick: bool) -> Iterator[Workload]:
         _exact,
         10 if quick else 40,
     )
-    count = 3_200 if quick else 64_000
+    count = 3_200 if quick else 32_000
     peers = [
         study.peer("NumPy", _numpy, count, target=3, chunk=64),
         study.peer("Numba", in_numba(_loops), count, target=3),

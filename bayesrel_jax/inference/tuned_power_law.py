@@ -130,7 +130,7 @@ def tuned_power_law(
     deviations = 20 + (7 * math.sqrt(information) if isinstance(truth, BayesianModel) else 0)
     columns = min(8 * math.ceil(deviations * (1 if n >= _MANY else 3) / 8), 2048)
     easy = plain and n >= _MANY
-    # By trial, this power makes the rules about a hundred times as accurate as ln β does.
+    # By trial, the rules are most accurate near this power: the likelihood is gamma in (T/θ)^β.
     power = max(math.log(n) - 0.9, 0.3) if rows > 1 else 1.0
     # Beyond these limits on z, the sum of ln(T/t_i) would be negative.
     limits = (-1.36, math.log(n) + 0.82)

@@ -85,7 +85,8 @@ def tabulate(
         built = _build(reduction, plan, corners, targets, loss)
     if built is None:
         return rest
-    checked = _certify(reduction, targets, loss, plan.patched, _by_cell(corners), *built)
+    with np.errstate(over="ignore"):  # a mean too large for float32 just fails its check
+        checked = _certify(reduction, targets, loss, plan.patched, _by_cell(corners), *built)
     rules, columns = jax.tree.map(np.asarray, checked)
 
     steps = (high - low) / plan.shape

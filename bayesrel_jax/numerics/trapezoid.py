@@ -2,7 +2,7 @@
 
 Where the integrand dies away at both ends, the trapezoid rule converges geometrically, and its
 error can be read off the highest frequencies that the nodes carry. That bound holds for kinks and
-jumps too, and reaches 1e-6 with half the nodes that Gauss-Legendre panels need for the same.
+jumps too, yet on a nearly normal density 32 nodes bring it below 1e-6.
 """
 
 import functools
