@@ -79,7 +79,9 @@ def delta_method(fit: MaximumLikelihoodFit, asked: list[Asked]) -> list[tuple[Ar
         return [_scaled(one, model) for one in asked]
 
     slopes, centres = jax.jacfwd(lambda x: (scaled(x),) * 2, has_aux=True)(jnp.zeros(sizes[-1]))
-    errors = [jnp.sqrt(jnp.sum(slope @ fit.covariance * slope, axis=-1)) for slope in slopes]
+    # In an extreme unit a variance underflows, and must not pass for certainty.
+    covariance = jnp.where(jnp.all(jnp.diag(fit.covariance) > 0), fit.covariance, jnp.nan)
+    errors = [jnp.sqrt(jnp.sum(slope @ covariance * slope, axis=-1)) for slope in slopes]
     return list(zip(centres, errors, strict=True))
 
 

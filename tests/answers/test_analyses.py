@@ -32,6 +32,12 @@ def test_default_answers_do_not_depend_on_the_unit(unit):
             assert scaled[name][key] == pytest.approx(plain[name][key] * factor, rel=1e-8)
 
 
+def test_a_variance_that_underflows_gives_no_bounds():
+    scale = by_name(br.fit(lives([1e-200, 3e-200, 9e-200], [1, 1, 1]), "weibull"))["scale"]
+    assert 1e-200 < scale["mle"] < 9e-200
+    assert (scale["standard_error"], scale["confidence_lower"]) == (None, None)
+
+
 def test_default_intervals_hold_their_level():
     """With a complete sample they are the exact conditional confidence intervals."""
     rng, repeats = np.random.default_rng(0), 100
