@@ -324,6 +324,8 @@ def quick_posterior(model: BayesianModel, data: Any) -> Posterior:
             exposure = _exposure(model, data)
             if exposure.failures == 0 or exposure.ratios.size > _MOST_ROWS:
                 raise _Declined
-            return _QuickPosterior(_Mixture(model, exposure), general, np.int32(Status.OK))
+            return _QuickPosterior(
+                mixture=_Mixture(model, exposure), general=general, status=np.int32(Status.OK)
+            )
     except _Declined:
         return general()
