@@ -72,8 +72,8 @@ class General(eqx.Module):
 def _padded(family: type[Model], data: Any) -> Any:
     """Lifetimes in whole vectors of eight rows: a loop's ragged end can halve its speed."""
     counts_rows = family.log_likelihood is Distribution.log_likelihood
-    if not counts_rows or not isinstance(data, Lifetimes) or data.times.size < 8:
-        return data
+    if not counts_rows or not isinstance(data, Lifetimes) or data.times.size % 8 < 5:
+        return data  # a short end costs less than the padding would
     rows = np.arange(-(-data.times.size // 8) * 8)
     real = rows < data.times.size
     padded = jax.tree.map(lambda column: column[np.where(real, rows, 0)], data)
