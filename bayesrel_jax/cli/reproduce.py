@@ -1,6 +1,7 @@
 """`bayesrel reproduce`: recompute the papers' tables, and set them beside the printed ones."""
 
 import contextlib
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -63,6 +64,8 @@ def reproduce(
         with _table_bar(len(entries)) as starting:
             for done, entry in enumerate(entries):
                 starting(entry.name, done)
+                if done and entry.module != entries[done - 1].module:
+                    _release_kernels()
                 results.append((entry, entry.compute(session)))
         if as_json:
             print_json(presentation.records(results))
@@ -71,6 +74,15 @@ def reproduce(
         if report is not None:
             html.write(presentation.document(results, seed, summary_first=True), report)
             typer.echo(f"Wrote {report}", err=True)
+
+
+def _release_kernels() -> None:
+    """Drop what earlier tables compiled. Kept to the end, it would take over 2 GB."""
+    from bayesrel_jax.study import batching, job
+
+    job._ENGINES.clear()
+    batching.forget_programs()
+    gc.collect()
 
 
 def _list(entries: list[catalogue.Entry], as_json: bool) -> None:

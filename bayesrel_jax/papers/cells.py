@@ -9,20 +9,21 @@ from bayesrel_jax.report.document import Figure
 
 AGREES, DIFFERS, NOT_COMPARABLE = VERDICTS = ("agrees", "differs", "not-comparable")
 
-# Some 800 cells are simulated. At three standard errors two would differ by chance in every run.
+# Some 600 cells are simulated. At three standard errors, most runs would have one differ by chance.
 STANDARD_ERRORS = 4
 
 RULE = (
     "A cell agrees if the two values lie within one unit of the last printed digit, plus "
     f"{STANDARD_ERRORS} standard errors (ours and the paper's, combined), and differs if not. It "
-    "is not-comparable if the paper leaves out an input, or if it prints one unpublished sample "
-    "and such a sample could give the printed value."
+    "is not-comparable if the paper leaves out an input, or if it would agree but the paper prints "
+    "only one unpublished sample."
 )
 UNKNOWN = "The cause is unknown."
 _ONE_SAMPLE = (
     "The paper prints one sample's estimate, but not the sample. The computed value is the mean "
     "over samples from the stated model."
 )
+_ILLEGIBLE = "The printed value cannot be read in the scanned copy."
 _ADDED = "The paper has no such cell."
 
 
@@ -62,8 +63,8 @@ class Cell:
     """One cell of a table.
 
     Attributes:
-        text: The paper's number with its digits as printed, or a bound such as "<1". It is None
-            for a cell that the paper does not have.
+        text: The paper's number with its digits as printed, or a bound such as "<1". It is "?"
+            if the scan is illegible, and None for a cell that the paper does not have.
         cause: What to say if the cell differs.
     """
 
@@ -76,12 +77,12 @@ class Cell:
     @property
     def printed(self) -> float | None:
         """The paper's number, if it prints one."""
-        return None if self.text is None or self.text.startswith("<") else float(self.text)
+        return None if self.text is None or self.text[0] in "<?" else float(self.text)
 
     @property
     def tolerance(self) -> float | None:
         """How far apart the two values may lie."""
-        if self.text is None:
+        if self.text is None or self.text == "?":
             return None
         noise = STANDARD_ERRORS * math.hypot(self.computed.error or 0.0, self.computed.paper_error)
         if self.printed is None:
@@ -96,7 +97,7 @@ class Cell:
         if self.text is None or tolerance is None or self.computed.missing:
             return NOT_COMPARABLE
         gap = self.computed.value - float(self.text.removeprefix("<"))
-        if not (gap if self.printed is None else abs(gap)) <= tolerance:
+        if not (gap if self.printed is None else abs(gap)) <= tolerance < math.inf:
             return DIFFERS
         return NOT_COMPARABLE if self.computed.one_sample else AGREES
 
@@ -105,6 +106,8 @@ class Cell:
         """Why the cell does not agree."""
         if self.text is None:
             return _ADDED
+        if self.text == "?":
+            return _ILLEGIBLE
         if self.verdict == NOT_COMPARABLE:
             return self.computed.missing or _ONE_SAMPLE
         if not math.isfinite(self.computed.value + (self.tolerance or 0.0)):

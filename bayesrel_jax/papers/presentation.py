@@ -116,7 +116,7 @@ def _number(cell: Cell) -> str:
         return "n/a"
     if not error or not math.isfinite(error):
         digits = len((cell.text or "").partition("e")[0].replace(".", "").lstrip("-0"))
-        return f"{value + 0.0:.{max(digits + 1, 6)}g}"
+        return f"{value + 0.0:#.{max(digits + 1, 6)}g}"
     decimals, mark = max(1 - math.floor(math.log10(error)), 0), "*" * cell.computed.heavy_tail
     if decimals > 7 and abs(value) < 1e-4:
         return f"{value:.3e} ± {error:.1e}{mark}"

@@ -1,0 +1,1 @@
+"""Alenezi and Tsokos: the power law process under the Higgins-Tsokos loss."""
