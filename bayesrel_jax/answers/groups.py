@@ -19,7 +19,6 @@ from bayesrel_jax.answers.nonparametric import process_of
 from bayesrel_jax.answers.quantities import Asked
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.answers.risks import cause_names
-from bayesrel_jax.answers.shape_mixture import quick_posterior
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.files.read import Groups
 from bayesrel_jax.inference import growth_bounds
@@ -29,6 +28,7 @@ from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.losses import AbsoluteError, Loss
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.checks import as_real, is_traced
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status
 from bayesrel_jax.priors import GeneralUniform
 
@@ -143,7 +143,7 @@ def _with_current(family: type, data: Any, asked: list[Asked]) -> list[Asked]:
     return [*asked, Asked("mtbf", Curve("mtbf", data.observed_until))]
 
 
-@eqx.filter_jit
+@program
 def _fit(family: Any, batch: Any, known: dict[str, Any], asked: list[Asked]) -> Any:
     def one(data: Any) -> Any:
         fit = mle(family, data, **known)
@@ -260,11 +260,7 @@ class _Question(eqx.Module):
         (data, ranges), model, traced = group, self.model, is_traced(group)
         widened = {n: GeneralUniform(*ends, model.priors[n].power) for n, ends in ranges.items()}  # type: ignore[call-arg]
         model = model.family.with_priors(**model.known, **(model.priors | widened))
-        post = (
-            quick_posterior(model, data)
-            if not (traced or self.options)
-            else posterior(model, data, **self.options)
-        )
+        post = posterior(model, data, **self.options)
         answers = []
         for quantity in _with_current(model.family, data, self.asked):
             quantile = functools.partial(post.quantile, quantity.target)
@@ -280,7 +276,7 @@ class _Question(eqx.Module):
         return answers
 
 
-@eqx.filter_jit
+@program
 def _posteriors(question: _Question, groups: Any) -> Any:
     # A loop rather than vmap, so that a group pays for the finer grid only if it needs it.
     return jax.lax.map(lambda group: question(group), groups)
@@ -301,7 +297,7 @@ def _nonparametric(found: Findings, batch: Any) -> Columns:
     return columns
 
 
-@eqx.filter_jit
+@program
 def _reliabilities(process: Any, batch: Any, curve: Curve, loss: Any) -> Any:
     def one(data: Any) -> Any:
         post = posterior(process, data)

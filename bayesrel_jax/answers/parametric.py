@@ -14,9 +14,8 @@ from bayesrel_jax.answers.families import default_prior
 from bayesrel_jax.answers.findings import Answer, Findings, label
 from bayesrel_jax.answers.quantities import Asked, add_estimate, add_posterior, blank_answers
 from bayesrel_jax.answers.request import Request
-from bayesrel_jax.answers.shape_mixture import quick_posterior
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
-from bayesrel_jax.inference.posterior import Posterior
+from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.numerics.status import Status
 
 Table = list[tuple[Asked, list[Answer]]]
@@ -76,7 +75,7 @@ def bayesian(
     choices = prior_choices(request, {n: default_prior(family, n, estimates(fit)) for n in unknown})
     models = [family.with_priors(**known, **priors) for priors in choices]
     found.priors = {name: describe(prior) for name, prior in choices[0].items()}
-    post = quick_posterior(models[0], data)
+    post = posterior(models[0], data)
     for asked, answers in table:
         if asked.name not in known:
             add_posterior(asked, answers, post, request)
@@ -87,7 +86,7 @@ def bayesian(
         found.plot(caption, "prior_posterior", models[0], post, unknown[0])
     if request.varied:
         compared = [asked for asked, _ in table if asked.name in (*unknown, "reliability")]
-        posteriors = [post, *(quick_posterior(model, data) for model in models[1:])]
+        posteriors = [post, *(posterior(model, data) for model in models[1:])]
         vary(found, choices, posteriors, compared)
     return post
 

@@ -17,6 +17,7 @@ from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.losses import AbsoluteError
 from bayesrel_jax.numerics.checks import as_real, parameter_fields
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status
 
 Scale = Literal["linear", "log", "log-log"]
@@ -64,7 +65,7 @@ def _scaled(asked: Asked, model: Any) -> Array:
     return log if asked.scale == "log" else jnp.log(-log)
 
 
-@eqx.filter_jit
+@program
 def delta_method(fit: MaximumLikelihoodFit, asked: list[Asked]) -> list[tuple[Array, Array]]:
     """Each quantity on its own scale, and its standard error there."""
     fields = parameter_fields(fit.model)

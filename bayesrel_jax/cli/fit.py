@@ -1,13 +1,12 @@
 """`bayesrel fit`: from a file to its answers."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bayesrel_jax.cli.runtime import computing, print_json
+from bayesrel_jax.cli.runtime import check_outputs, computing, print_json
 
 _MODEL, _ASK, _OUT = "Model", "Questions", "Output"
 _COLUMNS, _READ = "Columns, by name or by position from 1", "Reading the file"
@@ -122,7 +121,7 @@ def fit(
         piped = str(csv) == "-"
         if piped and as_json:
             raise ValueError("--json and --csv - both need standard output: give --csv a file")
-        _check_outputs(file, None if piped else csv, report)
+        check_outputs(file, None if piped else csv, report)
         priors: dict[str, list[str]] = {}
         for name, text in _pairs("--prior", prior, "beta=jeffreys"):
             priors.setdefault(name, []).append(text)
@@ -181,25 +180,3 @@ def _numbers(flag: str, given: list[str] | None) -> list[float]:
     except ValueError:
         shown = ",".join(given or ())
         raise ValueError(f"{flag} takes numbers, with commas between them; got {shown!r}") from None
-
-
-def _check_outputs(file: str, *outputs: Path | None) -> None:
-    """Fail before the work rather than after it, and never write over the input."""
-    taken = [_identity(file)]
-    for path in filter(None, outputs):
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
-        if not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise ValueError(f"cannot write {path}: permission denied")
-        if _identity(path) in taken:
-            raise ValueError(f"cannot write {path}: it is the input file, or the other output")
-        taken.append(_identity(path))
-
-
-def _identity(path: str | Path) -> object:
-    """What all names and links of one file share. Standard input may be a file too."""
-    try:
-        status = os.fstat(sys.stdin.fileno()) if path == "-" else Path(path).stat()
-    except (OSError, ValueError, AttributeError):
-        return os.path.realpath(path)
-    return status.st_dev, status.st_ino

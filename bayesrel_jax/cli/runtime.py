@@ -13,22 +13,26 @@ import typer
 
 
 @contextlib.contextmanager
-def computing() -> Iterator[None]:
+def computing(*, runs_user_code: bool = False) -> Iterator[None]:
     """Run a command's body in float64, with a compilation cache. Bad input exits with 2."""
     import jax
 
-    _keep_compilations()
+    from bayesrel_jax.numerics.programs import kept_in
+
+    folder = _keep_compilations()
     try:
-        with jax.enable_x64():
+        with jax.enable_x64(), kept_in(None if runs_user_code else folder):
             yield
     except BrokenPipeError:
         raise
     except (ValueError, OSError) as error:
-        typer.echo(f"Error: {error}", err=True)
+        named = isinstance(error, OSError) and error.filename and error.strerror
+        message = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
+        typer.echo(f"Error: {message}", err=True)
         raise typer.Exit(2) from None
 
 
-def _keep_compilations() -> None:
+def _keep_compilations() -> Path | None:
     """Point JAX's persistent cache at the user's cache folder, if that can be written."""
     import jax
 
@@ -40,6 +44,30 @@ def _keep_compilations() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+            return folder
+    return None
+
+
+def check_outputs(file: str | Path, *outputs: Path | None) -> None:
+    """Fail before the work rather than after it, and never write over the input."""
+    taken = [_identity(file)]
+    for path in filter(None, outputs):
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise ValueError(f"cannot write {path}: permission denied")
+        if _identity(path) in taken:
+            raise ValueError(f"cannot write {path}: it is the input file, or the other output")
+        taken.append(_identity(path))
+
+
+def _identity(path: str | Path) -> object:
+    """What all names and links of one file share. Standard input may be a file too."""
+    try:
+        status = os.fstat(sys.stdin.fileno()) if path == "-" else Path(path).stat()
+    except (OSError, ValueError, AttributeError):
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
 
 
 def print_json(document: Any) -> None:

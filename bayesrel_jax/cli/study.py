@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bayesrel_jax.cli.runtime import computing, print_json
+from bayesrel_jax.cli.runtime import check_outputs, computing, print_json
 
 _REPLICATES = 10_000  # enough to give an MSE to about 2%
 _INTERRUPTED = 130  # the shell's code for Ctrl-C
@@ -69,12 +69,14 @@ def study(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
 ) -> None:
     """Run the Monte Carlo study that a Python file defines. The file is executed."""
-    with computing():
+    with computing(runs_user_code=True):
         from bayesrel_jax.study.result import StudyResult
         from bayesrel_jax.study.run import run
 
         aims = _aims(until_mcse) if until_mcse else None
-        _check_outputs(file, save, csv)
+        if not file.is_file():
+            raise ValueError(f"{file} is not a file")
+        check_outputs(file, save, csv)
         earlier = None if extend is None else StudyResult.load(extend)
         with _users_code(file, checkpoint), _cluster(scheduler) as client:
             defined = runpy.run_path(str(file), run_name="__study__")
@@ -110,19 +112,6 @@ def _aims(given: list[str]) -> dict[str, float]:
         return {name: float(aim) for name, aim in (text.split("=") for text in given)}
     except ValueError:
         raise ValueError(f"--until-mcse takes MEASURE=ERROR, as in mse=1e-5; got {given}") from None
-
-
-def _check_outputs(file: Path, *outputs: Path | None) -> None:
-    """Fail before the work rather than after it."""
-    if not file.is_file():
-        raise ValueError(f"{file} is not a file")
-    taken = {file.resolve()}
-    for path in filter(None, outputs):
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
-        if path.resolve() in taken:
-            raise ValueError(f"cannot write {path}: it is the study's file, or the other output")
-        taken.add(path.resolve())
 
 
 def _studies(defined: dict[str, Any], file: Path) -> Any:

@@ -15,6 +15,7 @@ from bayesrel_jax.models.extended_process import ExtendedProcess
 from bayesrel_jax.models.marginal_reliability import given_counts, is_available
 from bayesrel_jax.numerics.checks import Condition, all_hold, enforce
 from bayesrel_jax.numerics.expectations import Expectation
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 _AVAILABLE = (
@@ -71,7 +72,7 @@ def _from_birth(data: Lifetimes) -> list[Condition]:
     return [Condition("entry", data.entry, (data.entry == 0) | (data.counts == 0), need)]
 
 
-@eqx.filter_jit
+@program
 def status_of(valid: Array, data: Lifetimes) -> Array:
     return first_failure(
         unless(data.valid, Status.INVALID_DATA),
@@ -80,7 +81,7 @@ def status_of(valid: Array, data: Lifetimes) -> Array:
     )
 
 
-@eqx.filter_jit
+@program
 def count_units(data: Lifetimes, status: Array, t: Array, left: bool) -> tuple[Array, Array, Array]:
     """How many units outlast `t`, how many fail by then, and whether all are one or the other."""
     at = jnp.reshape(t, (-1, 1))
@@ -102,7 +103,7 @@ def count_units(data: Lifetimes, status: Array, t: Array, left: bool) -> tuple[A
     return jnp.where(status == 0, alive, 0.0), jnp.where(status == 0, failed, 0.0), status
 
 
-@eqx.filter_jit
+@program
 def flagged(estimate: Estimate, status: Array) -> Estimate:
     return Estimate.of(estimate.value, estimate.error, first_failure(status, estimate.status))
 

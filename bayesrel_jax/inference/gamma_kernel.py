@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import digamma
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -26,6 +25,7 @@ from bayesrel_jax.numerics.expectations import (
     Variance,
 )
 from bayesrel_jax.numerics.gamma_ratios import log_gamma_curvature, log_gamma_ratio
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.special import gamma_tails, log_gamma_kernel, log_gamma_quantile
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.priors import InverseGamma, Jeffreys
@@ -62,7 +62,7 @@ def has_gamma_kernel(family: type, known: Mapping[str, Any]) -> bool:
     return family in SCALES and set(known) == (set() if family is Exponential else others)
 
 
-@eqx.filter_jit
+@program
 def gamma_kernel(family: type, summary: Any, known: Mapping[str, Array]) -> GammaKernel:
     """The likelihood of the scale, from what the family's `_summarise` returned."""
     one = jnp.ones(())
@@ -78,7 +78,7 @@ def gamma_kernel(family: type, summary: Any, known: Mapping[str, Array]) -> Gamm
     return GammaKernel(summary.failures, log_total, 1 / shape if family is Weibull else one, exact)
 
 
-@eqx.filter_jit
+@program
 def with_prior(kernel: GammaKernel, prior: InverseGamma) -> GammaKernel:
     """The kernel times an inverse gamma prior on a scale of power 1, as a density of ln G."""
     log_total = jnp.logaddexp(kernel.log_total, jnp.log(prior.scale))
@@ -128,7 +128,7 @@ def _has_formula(asked: Expectation) -> bool:
     return not isinstance(asked, LogMeanExp) or asked.scale == "log"
 
 
-@eqx.filter_jit
+@program
 def _log_evidence(model: BayesianModel, summary: Any, kernel: GammaKernel) -> Array:
     """Likelihood times prior over posterior, at any one point."""
     (name,), log_g = model.unknown, jnp.log(kernel.shape)
@@ -138,7 +138,7 @@ def _log_evidence(model: BayesianModel, summary: Any, kernel: GammaKernel) -> Ar
     return log_joint - log_posterior
 
 
-@eqx.filter_jit
+@program
 def _closed_form(
     model: BayesianModel, kernel: GammaKernel, status: Array, target: Any, asked: Expectation
 ) -> Estimate:
@@ -212,7 +212,7 @@ def _of_exponential(a: Array, c: Array, asked: Expectation) -> tuple[Array, Arra
     return jnp.exp(-a * jnp.log1p(2 * c)) * -jnp.expm1(-excess), 0
 
 
-@eqx.filter_jit
+@program
 def _status(model: BayesianModel, data: Lifetimes, summary: Any, kernel: GammaKernel) -> Array:
     return first_failure(
         unless(data.valid, Status.INVALID_DATA),

@@ -16,6 +16,7 @@ from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle_for
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.numerics.checks import parameter_fields
 from bayesrel_jax.numerics.newton import maximise
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
 # A curved ridge can take hundreds of steps. Data that almost surely have no maximum get few, so
@@ -116,7 +117,7 @@ def _combinations(sizes: list[int]) -> np.ndarray:
     return np.random.default_rng(0).integers(sizes, size=(_MAX_STARTS, len(sizes)), dtype=np.int32)
 
 
-@eqx.filter_jit
+@program
 def _search(
     family: type[Model],
     free: tuple[str, ...],

@@ -1,6 +1,5 @@
 """The Kaplan-Meier curve: the reliability that the data show with no model."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -9,6 +8,7 @@ from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.posterior import Interval
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.numerics.checks import Condition, all_hold, as_real, enforce, within
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Estimate, Reported, Status, first_failure, unless
 
 
@@ -73,7 +73,7 @@ def _at_or_after(times: Array, counts: Array, at: Array) -> Array:
     return totals[jnp.searchsorted(times, at)]
 
 
-@eqx.filter_jit
+@program
 def _fit(data: Lifetimes) -> KaplanMeier:
     order = jnp.argsort(data.times)
     times, counts = data.times[order], data.counts[order]
@@ -102,7 +102,7 @@ def _fit(data: Lifetimes) -> KaplanMeier:
     return KaplanMeier(times, failures, values, greenwood, end, status)
 
 
-@eqx.filter_jit
+@program
 def _read(curve: KaplanMeier, target: Curve, left: bool) -> tuple[Estimate, Array]:
     t = target.at
     row = jnp.searchsorted(curve.times, t, side="left" if left else "right")
@@ -115,7 +115,7 @@ def _read(curve: KaplanMeier, target: Curve, left: bool) -> tuple[Estimate, Arra
     return Estimate.of(value, 0.0, status), jnp.append(0.0, curve.greenwood)[row]
 
 
-@eqx.filter_jit
+@program
 def _interval(curve: KaplanMeier, target: Curve, level: Array) -> Interval:
     estimate, greenwood = _read(curve, target, False)
     value = estimate.value

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -18,6 +17,7 @@ from bayesrel_jax.models.johnson_sb import JohnsonSB, log_odds
 from bayesrel_jax.models.lognormal import LogNormal
 from bayesrel_jax.models.transformed_normal import normal_statistics
 from bayesrel_jax.models.weibull import Exposure, Weibull, WeibullTheta, exposure
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
 # Newton's method takes about five steps; this leaves room for bisection to any precision.
@@ -96,7 +96,7 @@ def _solve_shape(data: Exposure, exists: Array) -> tuple[Array, Array]:
     return 1 / (spread + _newton_step(data, spread)), done
 
 
-@eqx.filter_jit
+@program
 def _profile_fit(family: Any, data: Lifetimes, known: dict[str, Array]) -> MaximumLikelihoodFit:
     summary = exposure(data, known.get("location", 0.0))
     r, log_reference = summary.failures, jnp.log(summary.reference)
@@ -189,7 +189,7 @@ def _guess_johnson(
     return {"gamma": 0 * unit, "delta": unit, "location": location, "scale": scale}
 
 
-@eqx.filter_jit
+@program
 def _normal_fit(
     family: Any, data: Lifetimes, groups: Groups, known: dict[str, Array]
 ) -> MaximumLikelihoodFit:

@@ -28,6 +28,7 @@ from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.distribution import open_uniform
 from bayesrel_jax.numerics.checks import Checked, Condition, is_traced, parameter, parameter_fields
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.special import log_gamma_kernel
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.numerics.verdict import tolerance
@@ -81,7 +82,7 @@ class _OnPoints(Posterior):
         )
 
 
-@eqx.filter_jit
+@program
 def _models(model: BayesianModel, points: dict[str, Array]) -> Model:
     return jax.vmap(lambda values: model.at(**values))(points)
 
@@ -136,7 +137,7 @@ class GaussLaguerre(Method):
         return _laguerre(model, summary, kernel, self.nodes, _adaptive(model, data))
 
 
-@eqx.filter_jit
+@program
 def _laguerre(
     model: BayesianModel, summary: Any, kernel: GammaKernel, size: int, check: QuadraturePosterior
 ) -> "LaguerrePosterior":
@@ -180,7 +181,7 @@ class LaguerrePosterior(_OnPoints):
         return jnp.where(self.ok & agrees, value, jnp.nan)
 
 
-@eqx.filter_jit
+@program
 def _held_to(found: Estimate, check: Estimate, in_logs: bool) -> Estimate:
     gap = jnp.abs(found.value - check.value)
     allowed = tolerance() * jnp.maximum(jnp.abs(check.value), float(in_logs)) + check.error
@@ -232,7 +233,7 @@ class ImportanceSampling(Method):
         return _sample(self, model, data, _adaptive(model, data))
 
 
-@eqx.filter_jit
+@program
 def _sample(
     method: ImportanceSampling, model: BayesianModel, data: Any, check: Any
 ) -> "SampledPosterior":
@@ -302,7 +303,7 @@ class SampledPosterior(_OnPoints):
         return _consistent(found, check).value
 
 
-@eqx.filter_jit
+@program
 def _consistent(found: Estimate, check: Estimate) -> Estimate:
     """Take the quadrature's verdict, unless it is only less accurate than it aimed to be."""
     good_enough = (check.status == _INACCURATE) & (check.error <= found.error)
@@ -344,7 +345,7 @@ class CamaraTsokos(Method):
         return _discrete(self, model, data, model.family._summarise(data, model.known))
 
 
-@eqx.filter_jit
+@program
 def _discrete(
     method: CamaraTsokos, model: BayesianModel, data: Any, summary: Any
 ) -> "DiscretePosterior":

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -14,6 +13,7 @@ from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.numerics.checks import as_real, enforce, fresh, within
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile, Variance
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Estimate, Reported, Status, first_failure, unless
 
 
@@ -85,7 +85,7 @@ class Posterior(Reported):
         return jnp.where(diverges, jnp.inf, jnp.sqrt(variance.value))
 
 
-@eqx.filter_jit
+@program
 def combine(loss: Loss, parts: list[Estimate]) -> Estimate:
     """A loss's Bayes estimate from the answers to its expectations, with their errors carried."""
     values = tuple(part.value for part in parts)

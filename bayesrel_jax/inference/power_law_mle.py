@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle_for
 from bayesrel_jax.models.power_law import PowerLaw, PowerLawInLogs, adjusted
 from bayesrel_jax.numerics.checks import all_hold
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
 # Enough for float64 from the start below, for any θ and up to a billion failures.
@@ -38,7 +38,7 @@ def power_law_mle(family: type, data: Any, known: dict[str, Array]) -> MaximumLi
     return _fit(PowerLaw._summarise(data, known), known)
 
 
-@eqx.filter_jit
+@program
 def _fit(data: PowerLawStatistics, known: dict[str, Array]) -> MaximumLikelihoodFit:
     n = jnp.asarray(data.failures)
     if "beta" in known:

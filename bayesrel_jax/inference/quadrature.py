@@ -19,6 +19,7 @@ from bayesrel_jax.numerics.checks import as_real, is_traced
 from bayesrel_jax.numerics.expectations import Expectation, Mean, Quantity
 from bayesrel_jax.numerics.grid import build_grid
 from bayesrel_jax.numerics.measure import Measure, measure_of
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import Staged
 from bayesrel_jax.numerics.verdict import Verdict
@@ -46,12 +47,12 @@ def _element(chart: Chart, target: Target, index: Any) -> _Element:
     return _Element(chart, target, index)
 
 
-@eqx.filter_jit  # only its shapes are used; this saves tracing it each time
+@program  # only its shapes are used; this saves tracing it each time
 def _any_model(chart: Chart) -> Model:
     return chart.model_at(*jnp.zeros(chart.dimension))
 
 
-@eqx.filter_jit
+@program
 def _any_value(chart: Chart, target: Target) -> Array:
     return evaluate(target, _any_model(chart)).value
 
@@ -122,7 +123,7 @@ def _each(
     return _compiled_loop(chart, measure, target, asked, shape)
 
 
-@eqx.filter_jit
+@program
 def _compiled_loop(
     chart: Chart, measure: Measure, target: Target, asked: Expectation, shape: tuple[int, ...]
 ) -> Verdict:
@@ -132,14 +133,14 @@ def _compiled_loop(
     return jax.tree.map(lambda x: x.reshape(shape), verdicts)
 
 
-@eqx.filter_jit
+@program
 def _conclude(verdict: Verdict, status: Array, asked: Expectation, curve: Curve | None) -> Estimate:
     valid = asked.valid if curve is None else asked.valid & curve.valid
     status = first_failure(status, unless(valid, Status.INVALID_PARAMETER), verdict.status)
     return Estimate.of(verdict.value, verdict.error, status)
 
 
-@eqx.filter_jit
+@program
 def _evidence(verdict: Verdict, status: Array, model: BayesianModel) -> Array:
     value = verdict.value - log_prior_mass(model)
     return Estimate.of(value, status=first_failure(status, verdict.status)).value
@@ -154,7 +155,7 @@ def on_chart(
     return QuadraturePosterior(model, chart, dataclasses.replace(measure, status=status))
 
 
-@eqx.filter_jit
+@program
 def _status(data: Any, model: BayesianModel, proper: ArrayLike, status: Array) -> Array:
     return first_failure(
         unless(getattr(data, "valid", True), Status.INVALID_DATA),
@@ -188,7 +189,7 @@ def quadrature_posterior(model: BayesianModel, data: Any, **options: Any) -> Pos
     return on_chart(ParameterChart(model, summary, bounding, names), model, checked)
 
 
-@eqx.filter_jit
+@program
 def _breakpoints(prior: Any) -> Array:
     return jnp.asarray(prior.breakpoints)
 

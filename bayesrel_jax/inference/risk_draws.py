@@ -23,6 +23,7 @@ from bayesrel_jax.numerics.expectations import (
     Variance,
 )
 from bayesrel_jax.numerics.gamma_mixture import GammaMixture
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 # Distances along a ray, as fractions of the farthest. They are close enough for a target that
@@ -77,7 +78,7 @@ def _evaluate(draws: Any, probes: Any, target: Target) -> tuple[Quantity, Quanti
 _evaluate_named = eqx.filter_jit(_evaluate)
 
 
-@eqx.filter_jit
+@program
 def _expect(
     drawn: Quantity, probed: Quantity, log_weights: Array, log_density: Array, asked: Expectation
 ) -> Estimate:

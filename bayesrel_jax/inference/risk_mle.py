@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from bayesrel_jax.models.competing_risks import check_causes
 from bayesrel_jax.models.poly_weibull import PolyWeibull, check_lengths
 from bayesrel_jax.numerics.checks import all_hold, as_real, enforce, within
 from bayesrel_jax.numerics.multistart import Summit, climb, summit
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.recursion import LOG_ZERO
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import stop_gradient
@@ -99,12 +99,12 @@ def _poly_weibull_at(x: Array, inputs: Any) -> PolyWeibull:
     return PolyWeibull(beta, theta)
 
 
-@eqx.filter_jit
+@program
 def _poly_weibull_objective(x: Array, inputs: Any) -> Array:
     return _poly_weibull_at(x, inputs).log_likelihood(inputs[0])
 
 
-@eqx.filter_jit
+@program
 def _fit_poly_weibull(
     data: Lifetimes, known: dict[str, Array], start: Array | None, causes: int
 ) -> MaximumLikelihoodFit:
@@ -178,7 +178,7 @@ def additive_hazard_mle(
     return _fit_additive(AdditiveHazard(as_real([1] * len(shapes)), shapes, known["start"]), data)
 
 
-@eqx.filter_jit
+@program
 def _fit_additive(unit: AdditiveHazard, data: Lifetimes) -> MaximumLikelihoodFit:
     def model_at(x: Array, unit: AdditiveHazard = unit) -> AdditiveHazard:
         return AdditiveHazard(jnp.exp(x), unit.shapes, unit.start)

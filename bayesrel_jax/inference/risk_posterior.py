@@ -19,6 +19,7 @@ from bayesrel_jax.numerics.checks import Checked, as_real
 from bayesrel_jax.numerics.expectations import Expectation, Quantile
 from bayesrel_jax.numerics.gamma_mixture import GammaMixture
 from bayesrel_jax.numerics.gamma_ratios import invert_curvature, log_gamma_ratio
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.recursion import LOG_ZERO
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
@@ -46,7 +47,7 @@ def conclude(status: Array, estimate: Estimate, inputs: tuple[Any, ...]) -> Esti
     return _conclude(status, estimate, [x for x in inputs if isinstance(x, Checked)])
 
 
-@eqx.filter_jit
+@program
 def _conclude(status: Array, estimate: Estimate, inputs: list[Checked]) -> Estimate:
     checks = [unless(x.valid, Status.INVALID_PARAMETER) for x in inputs]
     error = jax.lax.stop_gradient(estimate.error)
@@ -154,12 +155,12 @@ def refuse_batch(status: Array) -> None:
         )
 
 
-@eqx.filter_jit
+@program
 def _exactly(state: _State, formula: Any, target: Target, asked: Expectation) -> Estimate:
     return state.conclude(formula(state.mixture, state.model, target, asked), target, asked)
 
 
-@eqx.filter_jit
+@program
 def _draws(state: _State, key: Any, count: int) -> tuple[Model, Array, risk_draws.Probes]:
     powers = state.model._powers()
     x, log_weights = state.mixture.sample(jax.random.key(0) if key is None else key, count)
@@ -169,19 +170,19 @@ def _draws(state: _State, key: Any, count: int) -> tuple[Model, Array, risk_draw
     return draws, log_weights, risk_draws.Probes(probes, log_density)
 
 
-@eqx.filter_jit
+@program
 def _sample(state: _State, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     x, _ = state.mixture.sample(key, int(np.prod(shape)))
     values = jax.lax.stop_gradient(jnp.exp(state.model._powers()[None] * x))
     return jnp.where(state.status == 0, values, jnp.nan).reshape(*shape, x.shape[1])
 
 
-@eqx.filter_jit
+@program
 def _covariance(state: _State) -> Estimate:
     return state.conclude(risk_formulas.covariance(state.mixture, state.model._powers()))
 
 
-@eqx.filter_jit
+@program
 def _approximate_quantile(state: _State, asked: Quantile) -> Estimate:
     powers = state.model._powers()
     exists, p = risk_formulas.usable_powers(state.mixture, powers, 2)
@@ -196,7 +197,7 @@ def _approximate_quantile(state: _State, asked: Quantile) -> Estimate:
     return state.conclude(estimate, asked)
 
 
-@eqx.filter_jit
+@program
 def _log_density(state: _State, values: Array, joint: bool) -> Array:
     mixture, powers = state.mixture, per_cause(state.model._powers(), values)
     outside = (values <= 0) | (values == jnp.inf)
@@ -209,7 +210,7 @@ def _log_density(state: _State, values: Array, joint: bool) -> Array:
     return jnp.where(state.status == 0, density, jnp.nan)
 
 
-@eqx.filter_jit
+@program
 def _cause_probabilities(state: _State, batches: tuple[Lifetimes, ...], room: Room) -> Array:
     """The slope of the log evidence in a row's ln h_j is its expected failures from cause j."""
     seen = [observe(state.model, data) for data in batches]
@@ -226,7 +227,7 @@ def _cause_probabilities(state: _State, batches: tuple[Lifetimes, ...], room: Ro
     return jnp.where(state.status == 0, shares, jnp.nan)
 
 
-@eqx.filter_jit
+@program
 def _advance(state: _State, data: Lifetimes, room: Room) -> _State:
     mixture, gain, status = absorb(state.mixture, observe(state.model, data), room)
     status = first_failure(state.status, input_status(state.model, data), status)
@@ -234,7 +235,7 @@ def _advance(state: _State, data: Lifetimes, room: Room) -> _State:
     return _State(state.model, mixture, log_evidence, status)
 
 
-@eqx.filter_jit
+@program
 def _begin(model: CompetingRisksModel, data: Lifetimes, room: Room) -> _State:
     prior = GammaMixture.independent(*model._gamma())
     return _advance(_State(model, prior, jnp.zeros(()), jnp.zeros((), jnp.int32)), data, room)

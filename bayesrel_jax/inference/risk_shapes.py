@@ -26,6 +26,7 @@ from bayesrel_jax.numerics.expectations import (
 )
 from bayesrel_jax.numerics.gamma_mixture import GammaMixture
 from bayesrel_jax.numerics.product_rule import PANELS, ProductRule
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.recursion import count_terms
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import map_elements, stop_gradient
@@ -173,7 +174,7 @@ def _judged(value: Array, error: Array, size: Array, status: Any = 0) -> Estimat
     return Estimate.of(value, error, first_failure(status, accurate))
 
 
-@eqx.filter_jit
+@program
 def _average(post: UnknownShapesPosterior, formula: Any, target: Target, asked: Any) -> Estimate:
     """Average over the shapes what `formula` gives at known ones."""
     shapes, rule, nodes = post._shapes, post._rule, post._nodes
@@ -227,7 +228,7 @@ def _average(post: UnknownShapesPosterior, formula: Any, target: Target, asked: 
     return jax.tree.map(lambda v: v.reshape(means.shape[1:]), jax.lax.map(combine, columns))
 
 
-@eqx.filter_jit
+@program
 def _level_of_shapes(post: UnknownShapesPosterior, asked: Any) -> Estimate:
     shapes, density = post._shapes, post._density()
     error = post._rule.error(density)
@@ -242,7 +243,7 @@ def _level_of_shapes(post: UnknownShapesPosterior, asked: Any) -> Estimate:
     )
 
 
-@eqx.filter_jit
+@program
 def _draws(post: UnknownShapesPosterior) -> tuple[PolyWeibull, Array, risk_draws.Probes]:
     """Importance sampling: shapes scattered about the nodes, then exact scales for each."""
     shapes, nodes = post._shapes, post._nodes
@@ -274,7 +275,7 @@ def _draws(post: UnknownShapesPosterior) -> tuple[PolyWeibull, Array, risk_draws
     return draws, log_weights, risk_draws.Probes(jax.vmap(PolyWeibull)(*probes), heights)
 
 
-@eqx.filter_jit
+@program
 def _integrate(shapes: _Shapes, key: PRNGKeyArray | None, draws: int) -> UnknownShapesPosterior:
     fixed = stop_gradient(shapes)
     low, high = fixed.limits()

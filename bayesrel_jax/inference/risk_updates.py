@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,6 +15,7 @@ from bayesrel_jax.models.competing_risks import (
 )
 from bayesrel_jax.numerics.checks import enforce, is_traced
 from bayesrel_jax.numerics.gamma_mixture import GammaMixture
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.recursion import LOG_ZERO, count_terms
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
@@ -169,7 +169,7 @@ def absorb(
     return mixture, log_evidence + log_settled, status
 
 
-@eqx.filter_jit
+@program
 def log_evidence(model: CompetingRisksModel, data: Lifetimes, room: Room) -> Float[Array, ""]:
     """The log evidence at known shapes, equal ones included, or NaN. Checks no input."""
     _, value, status = absorb(GammaMixture.independent(*model._gamma()), observe(model, data), room)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -12,6 +11,7 @@ from bayesrel_jax.inference.risk_mle import distinct, read_starts, typical_log_s
 from bayesrel_jax.inference.risk_updates import Room, input_status, log_evidence, plan
 from bayesrel_jax.models.poly_weibull import PolyWeibullModel
 from bayesrel_jax.numerics.multistart import climb, summit
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Reported, Status, first_failure, unless
 
 # A search that takes a shape beyond 1,000 or below 0.001 has run to the boundary.
@@ -72,7 +72,7 @@ def check_model(model: Any) -> None:
         )
 
 
-@eqx.filter_jit
+@program
 def _fit(model: PolyWeibullModel, data: Lifetimes, starts: Array | None, room: Room) -> Type2Fit:
     def objective(log_beta: Array, inputs: tuple[PolyWeibullModel, Lifetimes]) -> Array:
         return log_evidence(inputs[0]._given(jnp.exp(log_beta)), inputs[1], room)

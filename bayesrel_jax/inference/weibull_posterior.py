@@ -17,6 +17,7 @@ from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.weibull import Weibull, exposure
 from bayesrel_jax.numerics.checks import is_traced
 from bayesrel_jax.numerics.expectations import Expectation, Mean, Variance
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Estimate, Status, unless
 from bayesrel_jax.numerics.transforms import differentiable_as, stop_gradient
 from bayesrel_jax.numerics.verdict import tolerance
@@ -79,7 +80,7 @@ def _general_value(question: tuple[Any, ...], _: None) -> Array:
     return _general_answer(*question).value
 
 
-@eqx.filter_jit
+@program
 def _with_derivatives(found: Estimate, question: tuple[Any, ...]) -> Estimate:
     value = differentiable_as(found.value, _general_value, question, None)
     return Estimate(value, found.error, found.status)
@@ -92,7 +93,7 @@ def _unless(good: Array, quick: Any, slow: Callable[..., Any], arguments: tuple[
     return _branch(good, quick, slow, arguments)
 
 
-@eqx.filter_jit
+@program
 def _branch(good: Array, quick: Any, slow: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     arrays, rest = eqx.partition(stop_gradient(arguments), eqx.is_array)
 
@@ -111,7 +112,7 @@ def _is_quick(target: Target, asked: Expectation) -> bool:
     return (parameter or curve) and (plain or isinstance(asked, Variance))
 
 
-@eqx.filter_jit
+@program
 def _quick(post: WeibullPosterior, target: Any, asked: Expectation) -> tuple[Estimate, Array]:
     plane, prior = post.plane, post.model.priors["scale"]
 
@@ -142,7 +143,7 @@ def _quick(post: WeibullPosterior, target: Any, asked: Expectation) -> tuple[Est
     return found, good & jnp.all(found.ok)
 
 
-@eqx.filter_jit
+@program
 def _place(model: BayesianModel, data: Lifetimes) -> tuple[Plane, Array]:
     summary = exposure(data, model.known["location"])
     plane = place(summary, model.priors["shape"], model.priors["scale"])

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
@@ -19,6 +18,7 @@ from bayesrel_jax.numerics.expectations import (
     Quantity,
     Scale,
 )
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 # With fewer effective draws than this, in all or beyond a quantile, a standard error is a guess.
@@ -57,7 +57,7 @@ def expect(
     return expect_values(quantity, expectation, log_weights, sampled=sampled)
 
 
-@eqx.filter_jit
+@program
 def expect_values(
     quantity: Quantity,
     expectation: Expectation,

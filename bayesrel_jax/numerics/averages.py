@@ -7,7 +7,6 @@ variance, or of ln E exp(rate g) at a tiny rate, and makes the error proportiona
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,6 +14,7 @@ from jaxtyping import Array
 from bayesrel_jax.numerics.expectations import LogMeanExp, Mean, Quantity, Scale, Variance
 from bayesrel_jax.numerics.measure import ScaledMean
 from bayesrel_jax.numerics.placement import Terms
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.rules import float_info
 from bayesrel_jax.numerics.status import first_failure
 from bayesrel_jax.numerics.verdict import Verdict, judge
@@ -89,7 +89,7 @@ def within_domain(asked: Average, g: Quantity, possible: Array) -> Array | bool:
     return (least >= 0) & (asked.scale == "log" or greatest <= 1 + 4 * float_info().eps)
 
 
-@eqx.filter_jit
+@program
 def conclude(
     asked: Average, centre: Array, means: list[ScaledMean], status: Array, dimension: int
 ) -> Verdict:

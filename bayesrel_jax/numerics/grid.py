@@ -23,6 +23,7 @@ from bayesrel_jax.numerics.placement import (
     refine,
     scaled_exp,
 )
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.transforms import map_elements, stop_gradient
 
 # On a normal density, the drops from 1 to 45 are about 1.3 deviations apart. The last two put
@@ -113,7 +114,7 @@ def cost_of(density: Density) -> int:
     return max(leaf.size for leaf in jax.tree.leaves(density) if eqx.is_array(leaf))
 
 
-@eqx.filter_jit
+@program
 def build_grid(density: Density) -> Grid:
     """The standard grid: 360 nodes for one coordinate and 180² for two, plus breakpoints."""
     density = stop_gradient(density)
@@ -125,7 +126,7 @@ def build_grid(density: Density) -> Grid:
     return _line(density, None, axis, _LINE._replace(spare=max(0, 2 - breakpoints.size)))
 
 
-@eqx.filter_jit
+@program
 def build_fine_grid(density: Density, grid: Grid, integrands: Integrands | None) -> Grid:
     """A larger grid, split where the density, or its product with the integrands, needs it."""
     density, integrands = stop_gradient((density, integrands))

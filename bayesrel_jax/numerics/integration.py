@@ -18,6 +18,7 @@ from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantil
 from bayesrel_jax.numerics.grid import Density, at_nodes, build_fine_grid
 from bayesrel_jax.numerics.measure import Measure, mean_of, measure_of
 from bayesrel_jax.numerics.placement import Terms
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.quantiles import Layout, Straightening
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import any_in_batch, differentiable_as, stop_gradient
@@ -49,7 +50,7 @@ def _with_retry(first: Verdict, finely: Callable[..., Verdict], *arguments: obje
     return _better(first, finely(*arguments)) if first.retry else first
 
 
-@eqx.filter_jit
+@program
 def _retry_if_needed(
     first: Verdict, finely: Callable[..., Verdict], arguments: tuple[object, ...]
 ) -> Verdict:
@@ -73,7 +74,7 @@ def _log_mass(density: Density, measure: Measure) -> Verdict:
     return verdict._replace(value=value)
 
 
-@eqx.filter_jit
+@program
 def _judge_mass(measure: Measure) -> Verdict:
     value = measure.top + jnp.log(measure.total)
     size = jnp.maximum(jnp.abs(value), 1.0)
@@ -131,7 +132,7 @@ def _average(
     return verdict._replace(value=value)
 
 
-@eqx.filter_jit
+@program
 def _average_terms(
     measure: Measure, function: Function, asked: averages.Average
 ) -> tuple[Array, list[Terms], Array, Array]:
@@ -157,7 +158,7 @@ def _level(
     )
 
 
-@eqx.filter_jit
+@program
 def _straightened(layout: Layout, function: Function) -> tuple[Straightening, Array]:
     g = at_nodes(function, layout.points)
     # Where the outer density has underflowed, the inner points mean nothing.
@@ -172,7 +173,7 @@ def _without_nan(layout: Layout, v: Array) -> tuple[Layout, Array, Array]:
     return layout._replace(error=layout.error + lost), jnp.nan_to_num(v), lost <= tolerance()
 
 
-@eqx.filter_jit
+@program
 def _solve(
     layout: Layout, line: Straightening, v: Array, asked: Quantile | Probability, status: Array
 ) -> tuple[Verdict, Array]:
@@ -204,7 +205,7 @@ def density_at(density: Density, measure: Measure, function: Function, x: Array)
     return attempt(_finer(density, measure)) if jnp.isnan(values).any() else values
 
 
-@eqx.filter_jit
+@program
 def _slopes(layout: Layout, line: Straightening, v: Array, at: Array) -> Array:
     layout, v, _ = _without_nan(layout, v)
     nudge = quantiles.seam_width(quantiles.moments(layout, v)[1])

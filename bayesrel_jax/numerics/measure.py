@@ -14,6 +14,7 @@ from jaxtyping import Array
 from bayesrel_jax.numerics import rules
 from bayesrel_jax.numerics.grid import Grid, along
 from bayesrel_jax.numerics.placement import Terms, scaled_exp
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 from bayesrel_jax.numerics.verdict import tolerance
 
@@ -90,7 +91,7 @@ class Measure(eqx.Module):
     typical: tuple[Array, ...]
 
 
-@eqx.filter_jit
+@program
 def measure_of(grid: Grid) -> Measure:
     """Integrate the density itself."""
     values, top = scaled_exp(grid.log_density)
@@ -120,7 +121,7 @@ class ScaledMean(NamedTuple):
     matters: Array  # the nodes that contribute, to this mean or to the mass
 
 
-@eqx.filter_jit
+@program
 def mean_of(measure: Measure, term: Terms, saturated: Array) -> ScaledMean:
     """The mean of a function, which is known only to be at least as large where `saturated`."""
     grid, eps = measure.grid, float(rules.float_info().eps)

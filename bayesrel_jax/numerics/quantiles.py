@@ -10,7 +10,6 @@ direction that g crosses more squarely, which is the one with the smaller error.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from bayesrel_jax.numerics.expectations import Quantity
 from bayesrel_jax.numerics.grid import along
 from bayesrel_jax.numerics.measure import Measure
 from bayesrel_jax.numerics.placement import Axis, scaled_exp
+from bayesrel_jax.numerics.programs import program
 
 # Panel edges for the normal score. The mass beyond them, 4e-11, is counted in the error.
 _SCORE_EDGES = (0.0, 1.2, 2.4, 3.4, 4.4, 5.4, 6.6)
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
         return outer[..., None, None] * inner[0][None, None] if inner else outer
 
 
-@eqx.filter_jit
+@program
 def lay_out(measure: Measure) -> Layout:
     """Rewrite a grid in independent coordinates."""
     grid = measure.grid

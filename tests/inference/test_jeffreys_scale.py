@@ -1,13 +1,11 @@
-"""The short cut against sums over a plain grid, with likelihoods written out here."""
+"""Posteriors under a Jeffreys scale, against plain grids on likelihoods written out here."""
 
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
 import bayesrel_jax as br
-from bayesrel_jax import losses, priors
-from bayesrel_jax.answers import shape_mixture
-from bayesrel_jax.answers.shape_mixture import quick_posterior
+from bayesrel_jax import priors
 
 JEFFREYS, SHAPE = priors.Jeffreys(), priors.GeneralUniform(0.5, 20, 1)
 GROWTH = br.PowerLaw.with_priors(beta=JEFFREYS, theta=JEFFREYS)
@@ -16,18 +14,6 @@ TIMES = np.array([3.0, 5, 8, 9, 12, 15, 20, 22])
 FAILED, COUNTS = np.array([1, 1, 0, 1, 1, 1, 0, 1]), np.array([1, 2, 3, 1, 2, 1, 4, 2])
 ENTRY = np.array([0.0, 0, 2, 0, 4, 0, 0, 10])
 LIVES = br.Lifetimes(TIMES, FAILED, counts=COUNTS, entry=ENTRY)
-
-
-@pytest.fixture(autouse=True)
-def general(monkeypatch):
-    """Stands in for the general posterior, so that a test sees what was passed on to it."""
-
-    class General:
-        def _expect(self, target, expectation):
-            raise LookupError("passed on")
-
-    monkeypatch.setattr(shape_mixture, "posterior", lambda model, data: General())
-    return General
 
 
 def life_likelihood(k, scale):
@@ -70,7 +56,7 @@ class Grid:
 
 
 def test_a_censored_and_truncated_weibull():
-    post, grid = quick_posterior(WEIBULL, LIVES), Grid(life_likelihood, 0.5, 20)
+    post, grid = br.posterior(WEIBULL, LIVES), Grid(life_likelihood, 0.5, 20)
     means = [
         ("shape", lambda k, s: k),
         ("scale", lambda k, s: s),
@@ -89,7 +75,7 @@ def test_a_censored_and_truncated_weibull():
 
 def test_both_forms_of_the_weibull_share_a_posterior_under_the_default_powers():
     model = br.WeibullTheta.with_priors(shape=priors.GeneralUniform(0.5, 20, 2), theta=JEFFREYS)
-    post, grid = quick_posterior(model, LIVES), Grid(life_likelihood, 0.5, 20)
+    post, grid = br.posterior(model, LIVES), Grid(life_likelihood, 0.5, 20)
     assert float(post.estimate("shape")) == pytest.approx(grid.mean(lambda k, s: k), rel=1e-8)
     assert float(post.estimate("theta")) == pytest.approx(grid.mean(lambda k, s: s**k), rel=1e-7)
 
@@ -102,7 +88,7 @@ def test_both_forms_of_the_weibull_share_a_posterior_under_the_default_powers():
     ],
 )
 def test_fleets_and_grouped_counts(data, likelihood):
-    post, grid = quick_posterior(GROWTH, data), Grid(likelihood, 0.01, 20)
+    post, grid = br.posterior(GROWTH, data), Grid(likelihood, 0.01, 20)
     forecast = br.Forecast(post, [12.0, 30.0])
 
     def ahead(k, s):
@@ -121,7 +107,7 @@ def test_fleets_and_grouped_counts(data, likelihood):
 @pytest.mark.parametrize("n", [3, 40, 200_000])
 def test_one_system_has_a_gamma_posterior(n):
     times = np.arange(1.0, n + 1) ** 1.5
-    post, total = quick_posterior(GROWTH, br.Events(times)), np.log(times[-1] / times).sum()
+    post, total = br.posterior(GROWTH, br.Events(times)), np.log(times[-1] / times).sum()
     exact = stats.gamma(n - 1, scale=1 / total)
     assert float(post.estimate("beta")) == pytest.approx(exact.mean(), rel=1e-9)
     assert float(post.quantile("beta", 0.025)) == pytest.approx(exact.ppf(0.025), rel=1e-9)
@@ -135,26 +121,11 @@ def test_one_system_has_a_gamma_posterior(n):
 
 def test_a_mean_exists_only_with_enough_failures():
     model = br.Exponential.with_priors(scale=JEFFREYS)
-    assert float(quick_posterior(model, br.Lifetimes([2, 5])).estimate("scale")) == pytest.approx(7)
+    assert float(br.posterior(model, br.Lifetimes([2, 5])).estimate("scale")) == pytest.approx(7)
     for post in (
-        quick_posterior(model, br.Lifetimes([2])),
-        quick_posterior(WEIBULL, br.Lifetimes([2, 5])),
+        br.posterior(model, br.Lifetimes([2])),
+        br.posterior(WEIBULL, br.Lifetimes([2, 5], [1, 0])),
     ):
         assert post.estimate("scale").status == br.Status.DOES_NOT_EXIST
-
-
-def test_what_it_cannot_vouch_for_is_passed_on(general):
-    others = [
-        (GROWTH, br.Events([5.0], end=9.0)),
-        (WEIBULL, br.Lifetimes([5.0], [0])),
-        (WEIBULL, br.Lifetimes.from_intervals([1, 2, 3], [2, 2, 3])),
-        (br.Weibull.with_priors(shape=SHAPE, scale=JEFFREYS, location=1.0), LIVES),
-        (br.Weibull.with_priors(shape=priors.Gamma(2, 1), scale=JEFFREYS), LIVES),
-    ]
-    assert all(isinstance(quick_posterior(*other), general) for other in others)
-    post = quick_posterior(WEIBULL, LIVES)
-    for loss in losses.Logarithmic(), losses.Harris(), losses.Linex(1.0):
-        with pytest.raises(LookupError):
-            post.estimate("shape", loss)
-    with pytest.raises(LookupError):  # the mean of λ diverges if the unit of time is very long
-        quick_posterior(GROWTH, br.Events(TIMES * 1e-9)).estimate("lam")
+    # Two failures and a shape from 1/2 up diverge only as a logarithm, at that very edge.
+    assert not br.posterior(WEIBULL, br.Lifetimes([2, 5])).estimate("scale").ok
