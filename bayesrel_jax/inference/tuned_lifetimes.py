@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bayesrel_jax.designs.lifetimes import Complete, ProgressiveTypeII, TypeI, TypeII
+from bayesrel_jax.designs.lifetimes import Complete, TypeI
 from bayesrel_jax.inference.gamma_kernel import (
     SCALES,
     GammaKernel,
@@ -16,6 +16,7 @@ from bayesrel_jax.inference.gamma_kernel import (
 )
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned import Tuned, tuned_for
+from bayesrel_jax.inference.tuned_designs import ByTotal, Totalled, failures_of
 from bayesrel_jax.inference.tuned_general import General, is_smooth
 from bayesrel_jax.inference.tuned_table import Reduction
 from bayesrel_jax.inference.tuned_tabulation import Plan, tabulate
@@ -33,12 +34,17 @@ class _Scale(Reduction):
 
     model: BayesianModel
     power: Array
+    shape: Array | None  # the kernel's, where the data carry this model's total
 
     def summarise(self, data: Any) -> Any:
         family, known = self.model.family, self.model.known
-        summary = family._summarise(data, known)
-        kernel = gamma_kernel(family, summary, known)
-        valid = data.valid & kernel.exact & getattr(summary, "possible", True)
+        if self.shape is not None and isinstance(data, Totalled):
+            valid = jnp.isfinite(data.log_total[0])
+            kernel = GammaKernel(self.shape, data.log_total[0], self.power, valid)
+        else:
+            summary = family._summarise(data, known)
+            kernel = gamma_kernel(family, summary, known)
+            valid = data.valid & kernel.exact & getattr(summary, "possible", True)
         size = jnp.log1p(kernel.shape)
         return kernel, (self.power * (kernel.log_total - size), size), valid
 
@@ -61,16 +67,14 @@ def tuned_scale(
     conjugate = type(model.priors[SCALES[model.family]]) in (Jeffreys, InverseGamma)
     if conjugate and model.family is not Weibull and all(map(_has_formula, loss.expectations())):
         return None
-    if type(design) is Complete:
-        failures, rows = design.n, 1
-    elif model.family is Gamma:  # censoring spoils its kernel
-        return None
-    elif type(design) in (TypeII, ProgressiveTypeII):
-        failures, rows = design.r if type(design) is TypeII else len(design.removals), 1
-    elif type(design) is TypeI:
-        failures, rows = design.n, 32
-    else:
-        return None
+    test: Any = design.plain if isinstance(design, ByTotal) else design
+    failures, rows = (test.n, 32) if type(test) is TypeI else (failures_of(test), 1)
+    if failures is None or (model.family is Gamma and type(test) is not Complete):
+        return None  # censoring spoils a gamma sample's kernel
+    direct = isinstance(design, ByTotal) and (design.family, design.known) == (
+        model.family,
+        model.known,
+    )
     # A fixed truth spreads ln G over about 20 deviations, and a drawn one over about 12 more units.
     deviations = 20 + (12 * math.sqrt(failures) if isinstance(truth, BayesianModel) else 0)
     columns = min(8 * math.ceil(deviations * (3 if rows == 1 else 2) / 8), 2048)
@@ -79,5 +83,5 @@ def tuned_scale(
     patched = plain and is_smooth(model)
     # The cube root of a gamma variable is nearly normal (Wilson and Hilferty).
     plan = Plan((columns, rows), 10 if plain else 16, -1 / (3 * power), (0.0, math.inf), patched)
-    reduction = _Scale(model, as_real(power))
+    reduction = _Scale(model, as_real(power), design.shape if direct else None)
     return tabulate(reduction, plan, truth, design, targets, loss, General(model, truth))

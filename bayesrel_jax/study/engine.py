@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from bayesrel_jax.inference.posterior import Interval
+from bayesrel_jax.inference.tuned_designs import tuned_design
 from bayesrel_jax.numerics.status import Status
 from bayesrel_jax.study.batching import Batched
 from bayesrel_jax.study.estimator import Estimator
@@ -20,9 +21,7 @@ _REPAIR_CHUNK = 8
 
 def tuned(kernel: Kernel) -> tuple[Kernel, dict[int, Kernel]]:
     """The kernel with every stand-in in place, and by position the kernels that repair them."""
-    # A design whose data sets vary in size needs the truth's numbers to choose its padding.
-    if hasattr(kernel.design, "_sized"):
-        kernel = dataclasses.replace(kernel, design=kernel.design._sized(kernel.truth))
+    kernel = dataclasses.replace(kernel, design=tuned_design(kernel.design, kernel.truth))
     chosen, repairs = {}, {}
     for e, (name, given) in enumerate(zip(kernel.estimator_names, kernel.estimators, strict=True)):
         stand_in = None
