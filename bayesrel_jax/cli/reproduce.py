@@ -1,6 +1,7 @@
 """`bayesrel reproduce`: recompute the papers' tables, and set them beside the printed ones."""
 
 import contextlib
+import ctypes
 import gc
 import sys
 from collections.abc import Callable, Iterator
@@ -72,6 +73,8 @@ def reproduce(
         else:
             terminal.show(presentation.document(results, seed))
         if report is not None:
+            if len(entries) > 1:
+                _release_kernels()
             html.write(presentation.document(results, seed, summary_first=True), report)
             typer.echo(f"Wrote {report}", err=True)
 
@@ -83,6 +86,10 @@ def _release_kernels() -> None:
     job._ENGINES.clear()
     batching.forget_programs()
     gc.collect()
+    # glibc keeps what the compiler's threads freed, and later ones reuse little of it.
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _list(entries: list[catalogue.Entry], as_json: bool) -> None:

@@ -164,7 +164,7 @@ def select(names: Iterable[str]) -> list[Entry]:
     for entry in ENTRIES:
         groups.setdefault(entry.paper.name, []).append(entry)
         groups[entry.name] = [entry]
-    chosen = {}
+    chosen: dict[str, Entry] = {}
     for name in names:
         if name.lower() not in groups:
             near = difflib.get_close_matches(name.lower(), groups, n=1, cutoff=0.4)

@@ -3,6 +3,9 @@
 Both take their priors for β from Crow's data, and both tell their Bayes estimators the true θ.
 """
 
+# A type checker takes a module's fields, which hold arrays, for its arguments.
+# mypy: disable-error-code="arg-type, call-arg"
+
 import dataclasses
 import functools
 import math

@@ -72,7 +72,7 @@ def _blocks(entry: Entry, sheet: Sheet) -> Iterator[Block]:
     rows: list[list[Any]] = []
     for name, run in groupby(sheet.cells, key=lambda cell: cell.row):
         cells = {cell.column: cell for cell in run}
-        lines = {
+        lines: dict[str, dict[str, Any]] = {
             "printed": {column: cell.text for column, cell in cells.items()},
             "computed": {column: _number(cell) for column, cell in cells.items()},
             "failed": {c: f"{n:,}" for c, cell in cells.items() if (n := cell.computed.failed)},

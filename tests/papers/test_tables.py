@@ -1,5 +1,6 @@
 """Every table at a small replicate count, and the command. One module, to compile each once."""
 
+import dataclasses
 import json
 import math
 import subprocess
@@ -173,8 +174,8 @@ def test_the_burr_prior_is_the_fitted_one():
 def test_a_broken_estimator_changes_the_verdict(sheets, monkeypatch):
     (entry,) = catalogue.select(["alenezi-tsokos-2"])
     assert {cell.verdict for cell in column(sheets(entry.name), "Bayes")} == {"agrees"}
-    whole = power_law._estimator
-    monkeypatch.setattr(power_law, "_estimator", lambda name, loss, θ: whole(name, loss, 3 * θ))
+    wrong = dataclasses.replace(power_law.BURR, location=0.55)
+    monkeypatch.setattr(power_law, "_prior", lambda name: wrong)
     broken = entry.compute(Session(2000))
     assert {cell.verdict for cell in column(broken, "Bayes")} == {"differs"}
     assert {cell.verdict for cell in column(broken, "MLE")} == {"agrees"}

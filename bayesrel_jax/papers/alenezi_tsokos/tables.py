@@ -1,5 +1,8 @@
 """The tables of Alenezi and Tsokos. "Bayes" is their main estimator, with the Burr prior."""
 
+# A type checker takes a module's fields, which hold arrays, for its arguments.
+# mypy: disable-error-code="arg-type, call-arg"
+
 import dataclasses
 
 from bayesrel_jax import losses
@@ -56,7 +59,7 @@ def _at_size(session: Session, n: int, name: str, target: str, measure: str) -> 
 def _by_size(session: Session, table: Printed, target: str, measure: str, **causes: str) -> Sheet:
     return table.against(
         lambda n, name: _at_size(session, int(n), name, target, measure),
-        causes=dict.fromkeys(KERNELS, _BANDWIDTHS) | causes,
+        causes={name: causes.get(name, _BANDWIDTHS) for name in (*KERNELS, *causes)},
         added=[TOLD, NOT_TOLD] if target == "beta" else [NOT_TOLD],
         notes=[power_law.UNEVEN if target == "beta" else power_law.CIRCULAR],
     )

@@ -1,5 +1,8 @@
 """The tables of Camara and Tsokos."""
 
+# A type checker takes a module's fields, which hold arrays, for its arguments.
+# mypy: disable-error-code="arg-type, call-arg"
+
 import dataclasses
 import functools
 from typing import Any
@@ -68,7 +71,11 @@ class _Example:
         direct = self.direct_estimates(loss)
         if not np.isfinite(direct).all():
             return np.nan
-        return optimize.least_squares(lambda x: self.curve(x[0], self.grid) - direct, [1.0]).x[0]
+
+        def gaps(scales: np.ndarray) -> np.ndarray:
+            return self.curve(scales[0], self.grid) - direct
+
+        return optimize.least_squares(gaps, [1.0]).x[0]
 
     def imse(self, scale: float) -> float:
         if not np.isfinite(scale):

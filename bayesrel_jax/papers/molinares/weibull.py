@@ -1,5 +1,8 @@
 """Chapter 2: the reliability of a Weibull distribution whose θ has a prior."""
 
+# A type checker takes a module's fields, which hold arrays, for its arguments.
+# mypy: disable-error-code="arg-type, call-arg"
+
 import dataclasses
 import functools
 import itertools
