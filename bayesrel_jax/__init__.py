@@ -5,27 +5,62 @@ The public interface is what this module exports, with the `__all__` of `designs
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
+# Names load on first use, so that `bayesrel --help` does not wait for JAX, nor a program for the
+# models that it does not use. `__init__.pyi` lists the same names for type checkers.
 _NAMESPACES = ("designs", "estimators", "losses", "plots", "priors")
+_EXPORTS = {
+    "answers.fit": ("fit",),
+    "answers.result": ("FitResult",),
+    "data.events": ("Events",),
+    "data.fleet": ("Fleet",),
+    "data.grouped": ("GroupedEvents",),
+    "data.lifetimes": ("Lifetimes",),
+    "files.read": ("read_events", "read_lifetimes"),
+    "inference.competing_risks.type2": ("type2_mle",),
+    "inference.methods": ("CamaraTsokos", "GaussLaguerre", "ImportanceSampling"),
+    "inference.mle": ("MaximumLikelihoodFit", "mle"),
+    "inference.nonparametric.kaplan_meier": ("kaplan_meier",),
+    "inference.posterior": ("Posterior", "posterior"),
+    "inference.power_law.forecast": ("Forecast",),
+    "inference.power_law.growth": ("GrowthAnalysis", "growth", "running_mles"),
+    "inference.targets": ("Curve",),
+    "models.additive_hazard": ("AdditiveHazard", "HazardShape"),
+    "models.base": ("BayesianModel", "Model"),
+    "models.distribution": ("Distribution",),
+    "models.exponential": ("Exponential",),
+    "models.extended_process": ("ExtendedProcess",),
+    "models.gamma": ("Gamma",),
+    "models.johnson_sb": ("JohnsonSB",),
+    "models.levy": ("LevyMeasure",),
+    "models.lognormal": ("LogNormal",),
+    "models.poly_weibull": ("PolyWeibull",),
+    "models.power_law": ("PowerLaw",),
+    "models.weibull": ("Weibull", "WeibullTheta"),
+    "numerics.checks": ("parameter",),
+    "numerics.status": ("Estimate", "Status"),
+    "study.definition": ("Study",),
+    "study.integrals": ("CurveOver",),
+    "study.replay": ("replay",),
+    "study.result": ("StudyResult",),
+    "study.run": ("run",),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
-if TYPE_CHECKING:
-    from bayesrel_jax._api import *  # noqa: F403
-else:
-    # Names load on first use, so that `bayesrel --help` does not wait for JAX.
-    def __getattr__(name: str) -> Any:
-        if name in _NAMESPACES:
-            return importlib.import_module(f"{__name__}.{name}")
-        if name == "__all__" or not name.startswith("_"):
-            api = importlib.import_module(f"{__name__}._api")
-            if name == "__all__":
-                return [*api.__all__, *_NAMESPACES]
-            if name in api.__all__:
-                globals()[name] = getattr(api, name)
-                return globals()[name]
+__all__ = [*_HOMES, *_NAMESPACES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
 
-    def __dir__() -> list[str]:
-        return sorted(__getattr__("__all__"))
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from bayesrel_jax.numerics.checks import Checked, Condition, parameter
+from bayesrel_jax.numerics.checks import Checked, Condition, Real, parameter
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp, Mean, Quantile
 from bayesrel_jax.numerics.special import exp_excess
 
@@ -77,8 +77,8 @@ class HigginsTsokos(Loss):
     of g, and does not exist where the posterior's tail is heavier than exponential.
     """
 
-    f1: Array = parameter(0.0, default=1.0)
-    f2: Array = parameter(0.0, default=1.0)
+    f1: Real = parameter(0.0, default=1.0)
+    f2: Real = parameter(0.0, default=1.0)
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
         d = jnp.subtract(estimate, truth)
@@ -130,7 +130,7 @@ class Linex(Loss):
     A positive `a` makes overestimates the dearer ones.
     """
 
-    a: Array = parameter()
+    a: Real = parameter()
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
@@ -150,7 +150,7 @@ class Linex(Loss):
 class GeneralEntropy(Loss):
     """r^q - q ln r - 1, with r = estimate / g. The Bayes estimate is (E g^-q)^(-1/q)."""
 
-    q: Array = parameter()
+    q: Real = parameter()
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()

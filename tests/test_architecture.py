@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import bayesrel_jax as br
+
 PACKAGE = Path(__file__).resolve().parents[1] / "bayesrel_jax"
 LAYERS = [
     ("cli", "__main__"),
     ("papers",),
-    ("_api", "__init__"),
+    ("__init__",),
     ("answers",),
     ("report", "plots"),
     ("files",),
@@ -32,7 +34,7 @@ def imported_parts(path):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, part, *_ in (f"{name}.".split(".") for name in names):
             if package == "bayesrel_jax":
-                yield part if part in DEPTH else "_api"
+                yield part if part in DEPTH else "__init__"
 
 
 def test_imports_point_down():
@@ -43,6 +45,12 @@ def test_imports_point_down():
         if DEPTH[part] < DEPTH[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
     ]
     assert upward == []
+
+
+def test_the_type_stub_lists_the_public_names():
+    stub = ast.parse((PACKAGE / "__init__.pyi").read_text())
+    listed = [alias.name for node in stub.body for alias in getattr(node, "names", ())]
+    assert sorted(listed) == sorted(br.__all__)
 
 
 def loaded_after(code):

@@ -17,7 +17,7 @@ from bayesrel_jax.models.lognormal import LogNormal
 from bayesrel_jax.models.poly_weibull import PolyWeibull
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.models.weibull import Weibull, WeibullTheta
-from bayesrel_jax.numerics.checks import Checked, Condition, parameter
+from bayesrel_jax.numerics.checks import Checked, Condition, Real, parameter
 from bayesrel_jax.priors import GeneralUniform, Jeffreys, Prior
 
 FAMILIES: dict[str, Any] = {
@@ -63,9 +63,9 @@ class Flat(Prior):
 class WeibullGuess(Checked):
     """The prior of an extended process: the arguments of `ExtendedProcess.from_weibull`."""
 
-    shape: Array = parameter(0.0)
-    scale: Array = parameter(0.0)
-    strength: Array = parameter(0.0, default=1.0)
+    shape: Real = parameter(0.0)
+    scale: Real = parameter(0.0)
+    strength: Real = parameter(0.0, default=1.0)
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
@@ -89,7 +89,7 @@ def default_prior(family: type, name: str, fitted: Mapping[str, Any]) -> Prior:
     """
     if family in SHAPES and name == SHAPES[family][0]:
         low, high = shape_range(family, fitted.get(name, math.nan))
-        return GeneralUniform(low, high, SHAPES[family][3])  # type: ignore[arg-type]
+        return GeneralUniform(low, high, SHAPES[family][3])
     return Flat() if name in ("mu", "gamma") else Jeffreys()
 
 

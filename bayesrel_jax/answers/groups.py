@@ -21,9 +21,9 @@ from bayesrel_jax.answers.request import Request
 from bayesrel_jax.answers.risks import cause_names
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.files.read import Groups
-from bayesrel_jax.inference import growth_bounds
 from bayesrel_jax.inference.mle import mle
 from bayesrel_jax.inference.posterior import posterior
+from bayesrel_jax.inference.power_law import growth_bounds
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.losses import AbsoluteError, Loss
 from bayesrel_jax.models.power_law import PowerLaw

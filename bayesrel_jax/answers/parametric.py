@@ -123,9 +123,9 @@ def _usual_losses(median: bool, probability: bool) -> list[losses.Loss]:
         losses.SquaredError(),
         *([losses.AbsoluteError()] if median else []),
         losses.Logarithmic(),
-        losses.GeneralEntropy(1.0),  # type: ignore[arg-type]
+        losses.GeneralEntropy(1.0),
         losses.HigginsTsokos(),
-        losses.Linex(1.0),  # type: ignore[arg-type]
+        losses.Linex(1.0),
         *([losses.Harris()] if probability else []),
     ]
 

@@ -14,9 +14,9 @@ from bayesrel_jax.answers.findings import Findings
 from bayesrel_jax.answers.quantities import Asked
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.inference.competing_risks.type2 import type2_mle
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit
 from bayesrel_jax.inference.posterior import Posterior, posterior
-from bayesrel_jax.inference.type2 import type2_mle
 from bayesrel_jax.models.poly_weibull import PolyWeibull
 from bayesrel_jax.numerics.status import Status
 from bayesrel_jax.priors import GeneralUniform, PowerInverseGamma
@@ -164,7 +164,7 @@ def _bathtub_priors(found: Findings, data: Lifetimes) -> dict[str, Any]:
         + _ADVICE
     )
     return {
-        "beta": [GeneralUniform(*ends, 1.0) for ends in ranges],  # type: ignore[arg-type]
+        "beta": [GeneralUniform(*ends, 1.0) for ends in ranges],
         "theta": PowerInverseGamma.from_moments(mean, 2 * mean),
     }
 

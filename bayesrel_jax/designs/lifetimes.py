@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.designs.base import Design
-from bayesrel_jax.numerics.checks import Condition, parameter
+from bayesrel_jax.numerics.checks import Condition, Real, parameter
 
 
 def _whole(value: Any) -> int:
@@ -71,7 +71,7 @@ class Complete(_LifeTest):
 class TypeI(_LifeTest):
     """`n` units; those still working at the time `end` are suspended."""
 
-    end: Array = parameter(0.0)
+    end: Real = parameter(0.0)
 
     def simulate(self, key: PRNGKeyArray, model: Any) -> Lifetimes:
         lives = self._lifetimes(key, model)

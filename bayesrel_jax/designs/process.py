@@ -20,7 +20,7 @@ from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.designs.base import Design
 from bayesrel_jax.numerics import samplers
-from bayesrel_jax.numerics.checks import Condition, is_traced, parameter
+from bayesrel_jax.numerics.checks import Condition, Real, is_traced, parameter
 
 # The capacity where the truth cannot be seen, and the largest that is ever chosen unasked.
 _DEFAULT_CAPACITY, _LARGEST_CAPACITY = 2**10 - 1, 2**20 - 1
@@ -93,7 +93,7 @@ class TimeTruncated(Design):
             model, with room to spare; it is 1,023 if the model's parameters are traced.
     """
 
-    end: Float[Array, ""] = parameter(0.0)
+    end: Real = parameter(0.0)
     capacity: int | None = eqx.field(
         static=True,
         default=None,

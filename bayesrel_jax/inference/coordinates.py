@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.numerics.checks import is_traced, parameter_fields
-from bayesrel_jax.numerics.grid import Density, at_nodes, cost_of
-from bayesrel_jax.numerics.placement import Resolution, find_peak
+from bayesrel_jax.numerics.quadrature.grid import Density, at_nodes, cost_of
+from bayesrel_jax.numerics.quadrature.placement import Resolution, find_peak
 from bayesrel_jax.priors.base import Prior
 
 
@@ -30,12 +30,12 @@ class Range(NamedTuple):
     A half-line takes a logarithm, a bounded interval a logit, and the whole line arcsinh.
     """
 
-    low: ArrayLike
-    high: ArrayLike
+    low: Any
+    high: Any
 
     def _choose(self, bounded: Any, above: Any, below: Any, whole: Any) -> Any:
         """Call the function for this kind of range; where the kind is traced, select among them."""
-        has_low, has_high = self.low > -math.inf, self.high < math.inf  # type: ignore[operator]
+        has_low, has_high = self.low > -math.inf, self.high < math.inf
         low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
 
         def either(flag: Any, yes: Any, no: Any) -> Any:
@@ -76,7 +76,7 @@ class Range(NamedTuple):
             lambda: jnp.arcsinh(x),
         )
 
-    def within(self, low: ArrayLike, high: ArrayLike) -> "Range":
+    def within(self, low: Any, high: Any) -> "Range":
         """The overlap with another interval. Ends that are plain numbers stay so."""
 
         def larger(a: Any, b: Any) -> Any:

@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from bayesrel_jax.inference.coordinates import log_prior_mass
-from bayesrel_jax.inference.gamma_kernel import (
+from bayesrel_jax.inference.lifetimes.gamma_kernel import (
     GammaKernel,
     gamma_kernel,
     has_gamma_kernel,
@@ -26,12 +26,19 @@ from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.inference.weighted import effective_sample_size, expect
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.distribution import open_uniform
-from bayesrel_jax.numerics.checks import Checked, Condition, is_traced, parameter, parameter_fields
+from bayesrel_jax.numerics.checks import (
+    Checked,
+    Condition,
+    Real,
+    is_traced,
+    parameter,
+    parameter_fields,
+)
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile
 from bayesrel_jax.numerics.programs import program
+from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.special import log_gamma_kernel
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
-from bayesrel_jax.numerics.verdict import tolerance
 from bayesrel_jax.priors import InverseGamma, Prior
 
 _INACCURATE = int(Status.INACCURATE)
@@ -331,7 +338,7 @@ class CamaraTsokos(Method):
         estimates: The earlier estimates.
     """
 
-    estimates: Float[Array, " m"] = parameter(0.0, ndim=1)
+    estimates: Real = parameter(0.0, ndim=1)
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()

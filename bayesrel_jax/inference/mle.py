@@ -62,7 +62,12 @@ class MaximumLikelihoodFit(Reported):
         )
 
 
-mle_for = Registry[MaximumLikelihoodFit]()
+mle_for = Registry[MaximumLikelihoodFit](
+    Model=["general_mle"],
+    PowerLaw=["power_law.mle"],
+    Distribution=["lifetimes.mle"],
+    CompetingRisks=["competing_risks.mle"],
+)
 """Registers `algorithm(family, data, known, **options)`."""
 
 

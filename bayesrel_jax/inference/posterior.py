@@ -99,7 +99,17 @@ def combine(loss: Loss, parts: list[Estimate]) -> Estimate:
     return Estimate.of(loss.combine(*values), jax.lax.stop_gradient(error), status)
 
 
-posterior_for = Registry[Posterior]()
+posterior_for = Registry[Posterior](
+    Model=["quadrature", "methods"],
+    PowerLaw=["power_law.posterior"],
+    Weibull=["lifetimes.gamma_kernel", "lifetimes.weibull_posterior"],
+    WeibullTheta=["lifetimes.gamma_kernel"],
+    Exponential=["lifetimes.gamma_kernel"],
+    Gamma=["lifetimes.gamma_kernel"],
+    PolyWeibull=["competing_risks.shapes"],
+    CompetingRisks=["competing_risks.posterior"],
+    ExtendedProcess=["nonparametric.posterior"],
+)
 """Registers `algorithm(model, data, **options)`."""
 
 

@@ -14,15 +14,15 @@ from bayesrel_jax.inference.coordinates import Chart, ParameterChart, log_prior_
 from bayesrel_jax.inference.posterior import Posterior, posterior_for
 from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.models.base import BayesianModel, Model
-from bayesrel_jax.numerics import integration
 from bayesrel_jax.numerics.checks import as_real, is_traced
 from bayesrel_jax.numerics.expectations import Expectation, Mean, Quantity
-from bayesrel_jax.numerics.grid import build_grid
-from bayesrel_jax.numerics.measure import Measure, measure_of
 from bayesrel_jax.numerics.programs import program
+from bayesrel_jax.numerics.quadrature import integration
+from bayesrel_jax.numerics.quadrature.grid import build_grid
+from bayesrel_jax.numerics.quadrature.measure import Measure, measure_of
+from bayesrel_jax.numerics.quadrature.verdict import Verdict
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import Staged
-from bayesrel_jax.numerics.verdict import Verdict
 
 # Outside a trace, a Python loop over this many elements costs less than compiling a loop would.
 _LONGEST_HOST_LOOP = 500
@@ -63,10 +63,7 @@ class QuadraturePosterior(Posterior):
     model: BayesianModel
     chart: Chart
     measure: Measure
-
-    @property
-    def status(self) -> Int[Array, ""]:  # type: ignore[override]
-        return self.measure.status
+    status: Int[Array, ""]
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
         target = self._staged(target)
@@ -152,7 +149,9 @@ def on_chart(
     """Place a grid on `chart`, which is the posterior of `model` given `data`."""
     measure = measure_of(build_grid(chart))
     status = _status(data, model, proper, measure.status)
-    return QuadraturePosterior(model, chart, dataclasses.replace(measure, status=status))
+    return QuadraturePosterior(
+        model=model, chart=chart, measure=dataclasses.replace(measure, status=status), status=status
+    )
 
 
 @program

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bayesrel_jax.numerics.checks import Checked, Condition, as_real, parameter_fields, within
+from bayesrel_jax.numerics.checks import Checked, Condition, Real, as_real, parameter_fields, within
 from bayesrel_jax.numerics.expectations import Quantity
 
 
@@ -19,7 +19,7 @@ class Curve(Checked):
     """
 
     name: str = eqx.field(static=True)
-    at: Float[Array, "..."] = eqx.field(converter=as_real)
+    at: Real = eqx.field(converter=as_real)
 
     def _conditions(self) -> Iterator[Condition]:
         if self.name == "quantile":

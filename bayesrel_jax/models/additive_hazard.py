@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.models.competing_risks import CompetingRisks, CompetingRisksModel, per_cause
-from bayesrel_jax.numerics.checks import Checked, Condition, as_real, check_rank, parameter
+from bayesrel_jax.numerics.checks import Checked, Condition, Real, as_real, check_rank, parameter
 from bayesrel_jax.numerics.monotone import solve_increasing
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.competing_risks import OnePerCause
@@ -68,7 +68,7 @@ def _growth(rate: Array, span: Array) -> Array:
 
 
 class _Power(HazardShape):
-    exponent: Array = parameter()
+    exponent: Real = parameter()
 
     def log_hazard(self, t: Array) -> Float[Array, "..."]:
         at_zero = jnp.where(self.exponent == 0, 0.0, -jnp.sign(self.exponent) * jnp.inf)
@@ -86,7 +86,7 @@ class _Power(HazardShape):
 
 
 class _Reciprocal(HazardShape):
-    offset: Array = parameter(0.0)
+    offset: Real = parameter(0.0)
 
     def log_hazard(self, t: Array) -> Float[Array, "..."]:
         return -jnp.log(self.offset + t)
@@ -96,7 +96,7 @@ class _Reciprocal(HazardShape):
 
 
 class _Exponential(HazardShape):
-    rate: Array = parameter()
+    rate: Real = parameter()
 
     def log_hazard(self, t: Array) -> Float[Array, "..."]:
         return self.rate * t
@@ -123,9 +123,9 @@ class AdditiveHazard(CompetingRisks):
         >>> linear.hazard(5.0)  # 0.2
     """
 
-    weights: Float[Array, " causes"] = parameter(0.0, ndim=1)
+    weights: Real = parameter(0.0, ndim=1)
     shapes: tuple[HazardShape, ...] = eqx.field(converter=as_shapes, default=())
-    start: Array = parameter(default=0.0)
+    start: Real = parameter(default=0.0)
 
     _mle_options: ClassVar[tuple[str, ...]] = ("shapes",)
 

@@ -1,13 +1,13 @@
 """The exponential distribution."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayesrel_jax.models.weibull import WeibullFamily, exposure
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import log_ratio
 
 
@@ -18,7 +18,11 @@ class Exponential(WeibullFamily):
         >>> br.Exponential(scale=200.0).hazard(50.0)  # 0.005
     """
 
-    scale: Array = parameter(0.0)
+    scale: Real = parameter(0.0)
+
+    if TYPE_CHECKING:  # which would otherwise take the two properties for arguments
+
+        def __init__(self, scale: Real) -> None: ...
 
     @property  # type: ignore[misc]
     def shape(self) -> float:

@@ -27,6 +27,7 @@ from bayesrel_jax.models.marginal_reliability import given_counts
 from bayesrel_jax.numerics.checks import (
     Checked,
     Condition,
+    Real,
     as_real,
     check_rank,
     enforce,
@@ -36,8 +37,8 @@ from bayesrel_jax.numerics.checks import (
 )
 from bayesrel_jax.numerics.complex_functions import rounded
 from bayesrel_jax.numerics.expectations import Mean, Variance
+from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
-from bayesrel_jax.numerics.verdict import tolerance
 
 Kind = Literal["gamma", "simple"] | LevyMeasure
 _MEASURES = {"gamma": GammaMeasure, "simple": SimpleMeasure}
@@ -51,9 +52,9 @@ _CELLS = np.append(0.0, 2 ** np.linspace(-16, 16, 32 * 16 + 1))
 class _WeibullGuess(Parametrisation, Checked):
     """A mean hazard that is a Weibull's, with a variance in proportion to it."""
 
-    shape: Array = parameter(0.0)
-    scale: Array = parameter(0.0)
-    strength: Array = parameter(0.0)
+    shape: Real = parameter(0.0)
+    scale: Real = parameter(0.0)
+    strength: Real = parameter(0.0)
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()

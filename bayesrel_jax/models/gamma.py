@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.models.censoring import Rows
 from bayesrel_jax.models.distribution import Distribution
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import (
     Tails,
     exp_excess,
@@ -44,8 +44,8 @@ class Gamma(Distribution):
         >>> br.Gamma(shape=2.0, scale=50.0).reliability(100.0)  # 3 / e²
     """
 
-    shape: Array = parameter(0.0)
-    scale: Array = parameter(0.0)
+    shape: Real = parameter(0.0)
+    scale: Real = parameter(0.0)
 
     def _standard(self, t: ArrayLike) -> tuple[Array, Array, Array]:
         """`t` as an array, a copy that is positive and finite, and its ln(t / scale)."""

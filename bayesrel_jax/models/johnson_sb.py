@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.transformed_normal import Transformed, TransformedNormal
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 
 
 def log_odds(t: Array, location: Array, scale: Array) -> Transformed:
@@ -33,10 +33,10 @@ class JohnsonSB(TransformedNormal):
         >>> br.JohnsonSB(gamma=0.0, delta=0.76, location=0.0, scale=85.6).quantile(0.5)  # 42.8
     """
 
-    gamma: Array = parameter()
-    delta: Array = parameter(0.0)
-    location: Array = parameter()
-    scale: Array = parameter(0.0)
+    gamma: Real = parameter()
+    delta: Real = parameter(0.0)
+    location: Real = parameter()
+    scale: Real = parameter(0.0)
 
     def _transform(self, t: Array) -> Transformed:
         return log_odds(t, self.location, self.scale)

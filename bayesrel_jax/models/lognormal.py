@@ -14,7 +14,7 @@ from bayesrel_jax.models.transformed_normal import (
     normal_score,
     normal_statistics,
 )
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 
 
 def _logarithm(t: Array) -> Transformed:
@@ -34,8 +34,8 @@ class LogNormal(TransformedNormal):
         >>> br.LogNormal(mu=5.0, sigma=0.5).quantile(0.5)  # the median life, exp(5)
     """
 
-    mu: Array = parameter()
-    sigma: Array = parameter(0.0)
+    mu: Real = parameter()
+    sigma: Real = parameter(0.0)
 
     def _transform(self, t: Array) -> Transformed:
         return _logarithm(t)

@@ -17,7 +17,15 @@ from bayesrel_jax.models.competing_risks import (
     per_cause,
 )
 from bayesrel_jax.models.distribution import open_uniform
-from bayesrel_jax.numerics.checks import Condition, as_real, check_rank, enforce, parameter, within
+from bayesrel_jax.numerics.checks import (
+    Condition,
+    Real,
+    as_real,
+    check_rank,
+    enforce,
+    parameter,
+    within,
+)
 from bayesrel_jax.numerics.monotone import solve_increasing
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.competing_risks import OnePerCause, PowerInverseGamma
@@ -30,8 +38,8 @@ class PolyWeibull(CompetingRisks):
         >>> br.PolyWeibull(beta=[0.5, 2.0], theta=[750.0, 3000.0]).reliability(100.0)  # 0.693
     """
 
-    beta: Float[Array, " causes"] = parameter(0.0, ndim=1)
-    theta: Float[Array, " causes"] = parameter(0.0, ndim=1)
+    beta: Real = parameter(0.0, ndim=1)
+    theta: Real = parameter(0.0, ndim=1)
 
     _mle_options: ClassVar[tuple[str, ...]] = ("causes", "start")
 

@@ -13,7 +13,15 @@ from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
 from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, log_share, namespace
 from bayesrel_jax.models.base import Model
-from bayesrel_jax.numerics.checks import Condition, as_real, enforce, is_traced, parameter, within
+from bayesrel_jax.numerics.checks import (
+    Condition,
+    Real,
+    as_real,
+    enforce,
+    is_traced,
+    parameter,
+    within,
+)
 
 
 class AbstractPowerLaw(Model):
@@ -139,8 +147,8 @@ class PowerLaw(AbstractPowerLaw):
         >>> br.PowerLaw(beta=0.5, theta=4.0).mtbf(100.0)  # 40.0
     """
 
-    beta: Float[Array, ""] = parameter(0.0)
-    theta: Float[Array, ""] = parameter(0.0)
+    beta: Real = parameter(0.0)
+    theta: Real = parameter(0.0)
 
     @property
     def log_theta(self) -> Float[Array, ""]:
@@ -151,8 +159,8 @@ class PowerLaw(AbstractPowerLaw):
 class PowerLawInLogs(AbstractPowerLaw):
     """The same process by ln θ, for where a small β puts θ outside the floating-point range."""
 
-    beta: Float[Array, ""] = parameter(0.0)
-    log_theta: Float[Array, ""] = parameter()
+    beta: Real = parameter(0.0)
+    log_theta: Real = parameter()
 
     @property
     def theta(self) -> Float[Array, ""]:

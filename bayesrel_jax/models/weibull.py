@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.distribution import Distribution, open_uniform
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import (
     log1mexp,
     log_failure_probability,
@@ -198,9 +198,9 @@ class Weibull(WeibullFamily):
         >>> br.Weibull(shape=2.0, scale=100.0).quantile(0.1)  # the B10 life, 32.46
     """
 
-    shape: Array = parameter(0.0)
-    scale: Array = parameter(0.0)
-    location: Array = parameter(default=0.0)
+    shape: Real = parameter(0.0)
+    scale: Real = parameter(0.0)
+    location: Real = parameter(default=0.0)
 
     def _log_cumulative_hazard(self, age: Array) -> Array:
         return self.shape * log_ratio(age, jnp.asarray(self.scale))
@@ -219,9 +219,9 @@ class WeibullTheta(WeibullFamily):
         >>> br.WeibullTheta(shape=2.0, theta=10_000.0).reliability(100.0)  # 1 / e
     """
 
-    shape: Array = parameter(0.0)
-    theta: Array = parameter(0.0)
-    location: Array = parameter(default=0.0)
+    shape: Real = parameter(0.0)
+    theta: Real = parameter(0.0)
+    location: Real = parameter(default=0.0)
 
     def _log_cumulative_hazard(self, age: Array) -> Array:
         return self.shape * jnp.log(age) - jnp.log(self.theta)

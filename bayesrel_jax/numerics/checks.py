@@ -3,13 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
+
+Real: TypeAlias = Any
+"""The type of a `parameter` field, which takes a number, a list or an array, and holds an array."""
 
 
 def is_traced(tree: Any) -> bool:

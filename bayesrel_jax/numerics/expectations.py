@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bayesrel_jax.numerics.checks import Checked, parameter
+from bayesrel_jax.numerics.checks import Checked, Real, parameter
 
 
 class Quantity(NamedTuple):
@@ -40,20 +40,20 @@ class Mean(Checked):
 class LogMeanExp(Checked):
     """ln E exp(rate g), with g taken on `scale`. Accurate for huge and for tiny exponents."""
 
-    rate: Array = parameter()
+    rate: Real = parameter()
     scale: Scale = eqx.field(default="value", static=True, kw_only=True)
 
 
 class Quantile(Checked):
     """The least value that g stays at or below with the given probability."""
 
-    probability: Array = parameter(0.0, 1.0)
+    probability: Real = parameter(0.0, 1.0)
 
 
 class Probability(Checked):
     """P(g <= bound)."""
 
-    bound: Array = parameter()
+    bound: Real = parameter()
 
 
 class Variance(Checked):

@@ -100,9 +100,11 @@ def _fetch(function: Any, key: Any, arrays: list[Any], folder: Path) -> Callable
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
             raise ValueError("damaged")
-        serialised, blank = pickle.loads(stored[32:])
+        (code, inputs, outputs), blank = pickle.loads(stored[32:])
         devices = jax.local_devices()[:1]
-        compiled = serialize_executable.deserialize_and_load(*serialised, execution_devices=devices)
+        compiled = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=devices
+        )
     except Exception:  # whatever is wrong with a cache entry, the cure is to make it again
         compiled, blank = _compile(function, key[0], arrays)
         with contextlib.suppress(Exception):

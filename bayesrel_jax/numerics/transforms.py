@@ -115,10 +115,11 @@ def _lift_numbers(jaxpr: jex.Jaxpr) -> tuple[jex.Jaxpr, list[np.ndarray]]:
     variables, numbers = list(jaxpr.constvars), []
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, jex.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        dtype = getattr(atom.aval, "dtype", bool)
+        if not isinstance(atom, jex.Literal) or not jnp.issubdtype(dtype, jnp.floating):
             return atom
         variables.append(jex.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, dtype))
         return variables[-1]
 
     equations = [e.replace(invars=[lifted(atom) for atom in e.invars]) for e in jaxpr.eqns]

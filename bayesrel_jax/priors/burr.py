@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.priors.arithmetic import (
     largest,
     log_of_positive,
@@ -22,10 +22,10 @@ class Burr(Prior):
     The tail is a power: only moments of order below alpha * kappa exist.
     """
 
-    alpha: Array = parameter(0.0)
-    kappa: Array = parameter(0.0)
-    location: Array = parameter(default=0.0)
-    scale: Array = parameter(0.0, default=1.0)
+    alpha: Real = parameter(0.0)
+    kappa: Real = parameter(0.0)
+    location: Real = parameter(default=0.0)
+    scale: Real = parameter(0.0, default=1.0)
 
     def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
         return self._log_density_near_edge(real(x), real(x) - self.location)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from bayesrel_jax.numerics.checks import Condition, as_real, check_rank, within
+from bayesrel_jax.numerics.checks import Condition, Real, as_real, check_rank, within
 from bayesrel_jax.numerics.gamma_ratios import invert_curvature, log_gamma_ratio
 from bayesrel_jax.priors.base import Prior
 
@@ -34,11 +34,11 @@ class PowerInverseGamma(Prior):
         >>> prior.given([0.5, 2.0]).a  # 15.01, 1.90
     """
 
-    a: Float[Array, " causes"] | None = _optional()
-    b: Float[Array, " causes"] | None = _optional()
+    a: Real = _optional()
+    b: Real = _optional()
     _: dataclasses.KW_ONLY
-    mean: Float[Array, " causes"] | None = _optional()
-    sd: Float[Array, " causes"] | None = _optional()
+    mean: Real = _optional()
+    sd: Real = _optional()
     beta: Float[Array, " causes"] | None = _optional()
     approximate: Any = eqx.field(default=False, converter=lambda x: as_real(x) != 0)
 

@@ -132,7 +132,7 @@ def fit(
     if location is not None:
         if family is not Burr:
             raise ValueError(f"{owner}: only Burr has a location")
-        low, unknowns = float(Burr(1.0, 1.0, location).location), unknowns - 1  # type: ignore[arg-type]
+        low, unknowns = float(Burr(1.0, 1.0, location).location), unknowns - 1
     sample = _checked(owner, values, low, unknowns)
     fitted, log_likelihood, cdf = estimate(sample) if location is None else burr_mle(sample, low)
     prior = family(*fitted)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaincc, ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI, exp_excess, polynomial, stirling_gap
 from bayesrel_jax.priors.arithmetic import (
     largest,
@@ -84,8 +84,8 @@ class _PowerOfGamma(Prior):
 class Gamma(_PowerOfGamma):
     """Density ∝ x^(shape - 1) exp(-x / scale). The mean is shape * scale."""
 
-    shape: Array = parameter(0.0)
-    scale: Array = parameter(0.0)
+    shape: Real = parameter(0.0)
+    scale: Real = parameter(0.0)
 
     def _form(self) -> tuple[Array, Array, int]:
         return self.shape, self.shape * self.scale, 1
@@ -94,8 +94,8 @@ class Gamma(_PowerOfGamma):
 class InverseGamma(_PowerOfGamma):
     """Density ∝ x^(-shape - 1) exp(-scale / x). Only moments of order below `shape` exist."""
 
-    shape: Array = parameter(0.0)
-    scale: Array = parameter(0.0)
+    shape: Real = parameter(0.0)
+    scale: Real = parameter(0.0)
 
     def _form(self) -> tuple[Array, Array, int]:
         return self.shape, self.scale / self.shape, -1
@@ -104,8 +104,8 @@ class InverseGamma(_PowerOfGamma):
 class Nakagami(_PowerOfGamma):
     """Density ∝ x^(2m - 1) exp(-m x² / omega). The mean of x² is `omega`."""
 
-    m: Array = parameter(0.0)
-    omega: Array = parameter(0.0)
+    m: Real = parameter(0.0)
+    omega: Real = parameter(0.0)
 
     def _form(self) -> tuple[Array, Array, int]:
         return self.m, self.omega**0.5, 2
@@ -114,7 +114,7 @@ class Nakagami(_PowerOfGamma):
 class Exponential(Prior):
     """Density exp(-x / scale) / scale. The mean is `scale`."""
 
-    scale: Array = parameter(0.0)
+    scale: Real = parameter(0.0)
 
     def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
         x = real(x)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from bayesrel_jax.numerics.checks import as_real, check_rank, enforce, parameter, within
+from bayesrel_jax.numerics.checks import Real, as_real, check_rank, enforce, parameter, within
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.arithmetic import ratio, real, standardise
 from bayesrel_jax.priors.bandwidth import KERNEL_CONSTANTS, choose_bandwidth
@@ -33,8 +33,8 @@ class KernelDensity(Prior):
     - "amise", for the same with the Burr distribution fitted to the points.
     """
 
-    points: Array = parameter(ndim=1)
-    bandwidth: Array = parameter(0.0)
+    points: Real = parameter(ndim=1)
+    bandwidth: Real = parameter(0.0)
     kernel: str = eqx.field(default="gaussian", static=True)
 
     def __init__(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from bayesrel_jax.numerics.checks import parameter
+from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.arithmetic import (
     log_of_positive,
@@ -26,8 +26,8 @@ def _log_normal_density(offset: Array, sd: Array) -> Array:
 class Normal(Prior):
     """The normal distribution, for a parameter of either sign."""
 
-    mean: Array = parameter()
-    sd: Array = parameter(0.0)
+    mean: Real = parameter()
+    sd: Real = parameter(0.0)
 
     def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
         return _log_normal_density(real(x) - self.mean, self.sd)
@@ -46,8 +46,8 @@ class Normal(Prior):
 class LogNormal(Prior):
     """ln x is normal, with mean `mu` and standard deviation `sigma`."""
 
-    mu: Array = parameter()
-    sigma: Array = parameter(0.0)
+    mu: Real = parameter()
+    sigma: Real = parameter(0.0)
 
     def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
         log_x, outside = log_of_positive(real(x), 1.0)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from bayesrel_jax.numerics.checks import Condition, parameter
+from bayesrel_jax.numerics.checks import Condition, Real, parameter
 from bayesrel_jax.numerics.special import log_ratio
 from bayesrel_jax.priors.arithmetic import log_of_positive, open_uniform, real
 from bayesrel_jax.priors.base import Prior
@@ -51,9 +51,9 @@ class GeneralUniform(Prior):
     `low` may be 0 if the power is below 1, and negative if the power is 0.
     """
 
-    low: Array = parameter()
-    high: Array = parameter()
-    power: Array = parameter(default=0.0)
+    low: Real = parameter()
+    high: Real = parameter()
+    power: Real = parameter(default=0.0)
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()

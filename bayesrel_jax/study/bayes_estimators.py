@@ -1,14 +1,14 @@
 """Bayes estimators: direct, plug-in, and the power law's with its adjusted θ."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from bayesrel_jax.inference.posterior import Interval, Posterior, posterior
 from bayesrel_jax.inference.targets import Target, evaluate
-from bayesrel_jax.inference.tuned import tuned_posterior
+from bayesrel_jax.inference.tuned.registry import tuned_posterior
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.power_law import PowerLaw, adjusted
@@ -85,6 +85,10 @@ class Bayes(_AbstractBayes):
         **options: Passed to `posterior`.
     """
 
+    if TYPE_CHECKING:  # which would otherwise take the fields for the arguments
+
+        def __init__(self, model: Any, loss: Loss | None = None, **options: Any) -> None: ...
+
     def estimate(self, fit: Posterior, target: Target) -> Estimate:
         return fit.estimate(target, self.loss)
 
@@ -94,6 +98,10 @@ class Bayes(_AbstractBayes):
 
 class PlugIn(_AbstractBayes):
     """Each target at the Bayes estimates of the parameters. It takes the arguments of `Bayes`."""
+
+    if TYPE_CHECKING:  # which would otherwise take the fields for the arguments
+
+        def __init__(self, model: Any, loss: Loss | None = None, **options: Any) -> None: ...
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, BayesianModel):
@@ -116,6 +124,10 @@ class AdjustedTheta(_AbstractBayes):
 
     It takes the arguments of `Bayes`. The θ of `model` serves only to estimate β.
     """
+
+    if TYPE_CHECKING:  # which would otherwise take the fields for the arguments
+
+        def __init__(self, model: Any, loss: Loss | None = None, **options: Any) -> None: ...
 
     def __check_init__(self) -> None:
         if not (isinstance(self.model, BayesianModel) and issubclass(self.model.family, PowerLaw)):

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from bayesrel_jax.inference.kaplan_meier import KaplanMeier as KaplanMeierCurve
-from bayesrel_jax.inference.kaplan_meier import kaplan_meier
+from bayesrel_jax.inference.nonparametric.kaplan_meier import KaplanMeier as KaplanMeierCurve
+from bayesrel_jax.inference.nonparametric.kaplan_meier import kaplan_meier
 from bayesrel_jax.inference.posterior import Interval
 from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.numerics.status import Estimate

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bayesrel_jax.inference.posterior import Interval
-from bayesrel_jax.inference.tuned_designs import tuned_design
+from bayesrel_jax.inference.tuned.designs import tuned_design
 from bayesrel_jax.numerics.status import Status
 from bayesrel_jax.study.batching import Batched
 from bayesrel_jax.study.estimator import Estimator

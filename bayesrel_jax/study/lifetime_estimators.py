@@ -11,14 +11,14 @@ from jaxtyping import Array, Int
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference import methods
-from bayesrel_jax.inference.gamma_kernel import SCALES, gamma_kernel, has_gamma_kernel
+from bayesrel_jax.inference.lifetimes.gamma_kernel import SCALES, gamma_kernel, has_gamma_kernel
+from bayesrel_jax.inference.lifetimes.wheeler import wheeler
 from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.inference.targets import Target, evaluate
-from bayesrel_jax.inference.wheeler import wheeler
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.johnson_sb import JohnsonSB
-from bayesrel_jax.numerics.checks import Checked, Condition, all_hold, parameter
+from bayesrel_jax.numerics.checks import Checked, Condition, Real, all_hold, parameter
 from bayesrel_jax.numerics.gamma_ratios import log_gamma_ratio
 from bayesrel_jax.numerics.status import Estimate, Reported, Status, first_failure, unless
 from bayesrel_jax.study.estimator import Estimator
@@ -47,7 +47,7 @@ class Wheeler(_PlugsIn, Checked):
         probability: That of the outermost quantile. A smaller sample uses its extremes.
     """
 
-    probability: Array = parameter(0.5, 1.0, default=0.99)
+    probability: Real = parameter(0.5, 1.0, default=0.99)
 
     def fit(self, data: Lifetimes) -> PointFit:
         JohnsonSB._check_data(data, {})

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from bayesrel_jax.inference.competing_risks.mle import read_starts
+from bayesrel_jax.inference.competing_risks.type2 import Type2Fit, check_model, type2_mle
 from bayesrel_jax.inference.posterior import Interval, Posterior, posterior
-from bayesrel_jax.inference.risk_mle import read_starts
 from bayesrel_jax.inference.targets import Target
-from bayesrel_jax.inference.type2 import Type2Fit, check_model, type2_mle
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.numerics.status import Estimate, first_failure
 from bayesrel_jax.study.estimator import Estimator

@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, priors
-from bayesrel_jax.inference.wheeler import from_quantiles
+from bayesrel_jax.inference.lifetimes.wheeler import from_quantiles
 from bayesrel_jax.study.lifetime_estimators import CamaraTsokos, UnbiasedScale, Wheeler
 
 STEPS = np.linspace(-1, 1, 5)

@@ -1,0 +1,1 @@
+"""Inference for the poly-Weibull and other additive hazards."""

@@ -1,0 +1,1 @@
+"""Inference that is particular to the built-in lifetime distributions."""

@@ -1,0 +1,1 @@
+"""Reliability without a parametric model."""

@@ -1,0 +1,106 @@
+"""The power law process under a Jeffreys prior on θ, which integrates out exactly.
+
+With ln L = a + n x - exp(x + b), the expected number of failures G = exp(x + b) is Gamma(n)
+whatever β is. So β has a posterior of its own, and (β, G) are independent coordinates for
+everything else. They stay in range at small β, where θ itself underflows.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from bayesrel_jax.data.statistics import PowerLawStatistics
+from bayesrel_jax.inference.coordinates import Chart, Range, log_prior
+from bayesrel_jax.inference.posterior import Posterior, posterior_for
+from bayesrel_jax.inference.quadrature import QuadraturePosterior, on_chart
+from bayesrel_jax.inference.targets import Target
+from bayesrel_jax.models.base import BayesianModel
+from bayesrel_jax.models.power_law import PowerLaw, PowerLawInLogs
+from bayesrel_jax.numerics.expectations import Expectation
+from bayesrel_jax.numerics.status import Estimate
+from bayesrel_jax.priors import Jeffreys, Prior
+
+
+class _ScaleFreeChart(Chart):
+    """β's coordinate and, if `joint`, ln(G / n). Otherwise G is integrated out."""
+
+    prior: Prior
+    statistics: PowerLawStatistics
+    joint: bool = eqx.field(static=True)
+
+    @property
+    def dimension(self) -> int:
+        return 1 + self.joint
+
+    @property
+    def _span(self) -> Range:
+        return Range(*self.prior.support).within(0.0, float("inf"))
+
+    def model_at(self, *u: Array) -> PowerLawInLogs:
+        beta = self._span.point(u[0]).value
+        x = jnp.log(self.statistics.failures) + sum(u[1:]) - self.statistics.log_profile(beta)[1]
+        return PowerLawInLogs(beta, self.statistics.log_end - x / beta)
+
+    def log_density(self, *u: Array) -> Float[Array, ""]:
+        point, n = self._span.point(u[0]), self.statistics.failures
+        a, b = self.statistics.log_profile(point.value)
+        # dθ/θ = dx/β
+        of_beta = log_prior(self.prior, self._span, point) + a - n * b - jnp.log(point.value)
+        if self.joint:
+            return of_beta + n * (u[1] - jnp.expm1(u[1]))  # up to a constant
+        return of_beta + jax.lax.lgamma(jnp.maximum(n, 1.0))
+
+    def breakpoints(self, *outer: Array) -> Float[Array, " points"]:
+        if outer:
+            return jnp.zeros(0)
+        return self._with_rival_peak(self._span.coordinate(jnp.asarray(self.prior.breakpoints)))
+
+    def log_likelihood(self, *u: Array) -> Float[Array, ""]:
+        return self.model_at(*u).log_likelihood(self.statistics)
+
+
+class ScaleFreePosterior(Posterior):
+    """β's own posterior, and a joint grid that is placed only for targets that need θ."""
+
+    model: BayesianModel
+    statistics: PowerLawStatistics
+    of_beta: QuadraturePosterior
+    status: Int[Array, ""]
+
+    @property
+    def log_evidence(self) -> Float[Array, ""]:
+        return self.of_beta.log_evidence
+
+    def _serving(self, target: Target) -> QuadraturePosterior:
+        self.of_beta._refuse_batch()
+        if isinstance(target, str) and target == "beta":
+            return self.of_beta
+        return _place(self.model, self.statistics, joint=True)
+
+    def _expect(self, target: Target, expectation: Expectation) -> Estimate:
+        return self._serving(target)._expect(target, expectation)
+
+    def density(self, target: Target, x: ArrayLike) -> Float[Array, "..."]:
+        """The posterior density of a scalar target at `x`, to the accuracy that a plot needs."""
+        return self._serving(target).density(target, x)
+
+
+def _place(
+    model: BayesianModel, statistics: PowerLawStatistics, joint: bool
+) -> QuadraturePosterior:
+    chart = _ScaleFreeChart(model.priors["beta"], statistics, joint)
+    return on_chart(chart, model, statistics, proper=statistics.failures > 0)
+
+
+@posterior_for(PowerLaw)
+def _scale_free_posterior(model: BayesianModel, data: Any, **options: Any) -> Posterior | None:
+    if options or "beta" not in model.priors or type(model.priors.get("theta")) is not Jeffreys:
+        return None
+    statistics = PowerLaw._summarise(data, model.known)
+    of_beta = _place(model, statistics, joint=False)
+    return ScaleFreePosterior(
+        model=model, statistics=statistics, of_beta=of_beta, status=of_beta.status
+    )

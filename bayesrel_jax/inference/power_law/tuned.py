@@ -1,0 +1,140 @@
+"""Tables for the power law's β, from failure-truncated histories."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from bayesrel_jax.data.statistics import PowerLawStatistics
+from bayesrel_jax.designs.process import FailureTruncated
+from bayesrel_jax.inference.posterior import Posterior, posterior
+from bayesrel_jax.inference.power_law.posterior import ScaleFreePosterior
+from bayesrel_jax.inference.targets import Target
+from bayesrel_jax.inference.tuned.general import General, is_smooth, quicken
+from bayesrel_jax.inference.tuned.registry import Tuned, tuned_for
+from bayesrel_jax.inference.tuned.table import Reduction
+from bayesrel_jax.inference.tuned.tabulation import Plan, tabulate
+from bayesrel_jax.losses import Loss
+from bayesrel_jax.models.base import BayesianModel
+from bayesrel_jax.models.power_law import PowerLaw
+from bayesrel_jax.numerics.expectations import Expectation
+from bayesrel_jax.numerics.quadrature.verdict import tolerance
+from bayesrel_jax.numerics.status import Estimate, Status, unless
+from bayesrel_jax.priors import Jeffreys
+
+# With this many failures the likelihood is nearly normal, and less work will do.
+_MANY = 20
+
+
+class _KnownTheta(Reduction):
+    """With x = ln(T/θ), the two numbers are ln β and z = β x at the likelihood's peak.
+
+    As a function of β over its value there, the likelihood depends on z alone, and z varies little.
+    """
+
+    model: BayesianModel
+    n: int = eqx.field(static=True)
+
+    def summarise(self, data: Any) -> Any:
+        statistics, n = PowerLaw._summarise(data, self.model.known), self.n
+        x, total = statistics.log_end - jnp.log(self.model.known["theta"]), statistics.log_ratio_sum
+        # Both x and the sum estimate 1/β. Start from their best blend, and solve by scoring.
+        typical = max(math.log(n), 1.0)
+        beta = n * (1 + typical**2) / (total + n * typical * jnp.abs(x))
+        for _ in range(4 if n >= _MANY else 10):
+            z = beta * x
+            expected = jnp.exp(z)
+            step = (n + n * z - beta * total - z * expected) / (n + z * z * expected)
+            beta *= 1 + jnp.clip(step, -0.5, 1 / typical)
+        settled = (
+            40 * typical * step**2 < tolerance()
+        )  # the next step is about `typical` times its square
+        valid = statistics.valid & (statistics.failures == n) & settled
+        return statistics, (jnp.log(beta), beta * x), valid
+
+    def summary_at(self, point: Array) -> PowerLawStatistics:
+        inverse, z = jnp.exp(-point[0]), point[1]
+        log_end = jnp.log(self.model.known["theta"]) + z * inverse
+        total = (self.n + self.n * z - z * jnp.exp(z)) * inverse
+        return PowerLawStatistics(jnp.asarray(self.n, float), log_end, total, True)
+
+
+class _JeffreysTheta(Reduction):
+    """With θ integrated out, only S is left. The θ in `model` is a stand-in that nothing reads."""
+
+    model: BayesianModel
+    n: int = eqx.field(static=True)
+
+    def summarise(self, data: Any) -> Any:
+        statistics = PowerLaw._summarise(data, {})
+        point = jnp.log(self.n / statistics.log_ratio_sum), jnp.zeros(())
+        return statistics, point, statistics.valid & (statistics.failures == self.n)
+
+    def summary_at(self, point: Array) -> PowerLawStatistics:
+        n = jnp.asarray(self.n, float)
+        return PowerLawStatistics(n, jnp.zeros(()), n * jnp.exp(-point[0]), True)
+
+    def log_likelihood(self, summary: PowerLawStatistics, log_value: Array) -> Array:
+        return summary.log_profile(jnp.exp(log_value))[0] - log_value
+
+
+class _QuickScaleFree(Posterior):
+    """The quick form of the posterior under a Jeffreys θ, which has a chart for each target."""
+
+    full: ScaleFreePosterior
+    status: Array
+
+    @property
+    def log_evidence(self) -> Array:
+        return self.full.log_evidence
+
+    def estimate(self, target: Target, loss: Loss | None = None) -> Estimate:
+        return quicken(self.full._serving(target), {}, self.ok).estimate(target, loss)
+
+    def _expect(self, target: Target, expectation: Expectation) -> Estimate:
+        return quicken(self.full._serving(target), {}, self.ok)._expect(target, expectation)
+
+
+def _quick_scale_free(model: BayesianModel, data: Any) -> Posterior:
+    full = posterior(model, data)
+    if not isinstance(full, ScaleFreePosterior) or not is_smooth(model):
+        return full
+    proper = full.statistics.valid & (full.statistics.failures > 0)
+    return _QuickScaleFree(full=full, status=unless(proper, Status.INACCURATE))
+
+
+@tuned_for(PowerLaw)
+def tuned_power_law(
+    model: BayesianModel, truth: Any, design: Any, targets: tuple[Target, ...], loss: Loss
+) -> Tuned | None:
+    """A table for failure-truncated data, if θ is known or, for β alone, has a Jeffreys prior."""
+    if model.family is not PowerLaw or "beta" not in model.priors:
+        return None
+    scale_free = type(model.priors.get("theta")) is Jeffreys
+    rest: Tuned = eqx.Partial(_quick_scale_free, model) if scale_free else General(model, truth)
+    if type(design) is not FailureTruncated:
+        return rest
+    n, plain = design.n, all(isinstance(target, str) and target == "beta" for target in targets)
+    reduction: Reduction
+    if "theta" in model.known:
+        reduction, information = _KnownTheta(model, n), n * (1 + math.log(n) ** 2)
+        rows = 8 if n >= 2 * _MANY else 32
+    elif scale_free and plain and n > 1:
+        alone = PowerLaw.with_priors(beta=model.priors["beta"], theta=1.0)
+        reduction, information, rows = _JeffreysTheta(alone, n), n - 1, 1
+    else:
+        return rest
+    # A fixed truth spreads ln β over about 20 deviations, and a drawn one over about 7 more units.
+    deviations = 20 + (7 * math.sqrt(information) if isinstance(truth, BayesianModel) else 0)
+    columns = min(8 * math.ceil(deviations * (1 if n >= _MANY else 3) / 8), 2048)
+    easy = plain and n >= _MANY
+    # By trial, the rules are most accurate near this power: the likelihood is gamma in (T/θ)^β.
+    power = max(math.log(n) - 0.9, 0.3) if rows > 1 else 1.0
+    # Beyond these limits on z, the sum of ln(T/t_i) would be negative.
+    limits = (-1.36, math.log(n) + 0.82)
+    plan = Plan(
+        (columns, rows), 10 if easy else 16, power, limits, patched=easy and is_smooth(model)
+    )
+    return tabulate(reduction, plan, truth, design, targets, loss, rest)

@@ -1,0 +1,1 @@
+"""Quicker stand-ins for a posterior, built once for one scenario of a study."""

@@ -1,0 +1,80 @@
+"""Life tests that draw their total time on test first, so that a table need not read the times."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.designs.base import Design
+from bayesrel_jax.designs.lifetimes import Complete, ProgressiveTypeII, TypeII
+from bayesrel_jax.inference.lifetimes.gamma_kernel import SCALES
+from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.gamma import Gamma
+from bayesrel_jax.numerics import samplers
+from bayesrel_jax.numerics.checks import as_real
+
+
+class Totalled(Lifetimes):
+    """Lifetimes with the `log_total` of their gamma kernel, in each row so that all are columns."""
+
+    log_total: Float[Array, " n"]
+
+    def __init__(self, data: Lifetimes, times: Array, log_total: Array) -> None:
+        super().__init__(times, data.failed)
+        self.log_total = jnp.broadcast_to(log_total, times.shape)
+
+
+class ByTotal(Design):
+    """`plain`, with each sample rescaled to a total that was drawn directly.
+
+    The total cumulative hazard of a Weibull test with r failures is Gamma(r), and a gamma sample's
+    sum is gamma too. Neither depends on the ratios of the times, so the law is unchanged.
+    """
+
+    plain: Design
+    known: dict[str, Array]
+    shape: Array
+    quantile: Array
+    family: type = eqx.field(static=True)
+
+    def simulate(self, key: PRNGKeyArray, model: Any) -> Totalled:
+        # The gamma draw uses the key's stream 0.
+        log_g = samplers._log_quantile(jax.random.bits(key), jnp.asarray(self.quantile, float))
+        data = self.plain.simulate(jax.random.fold_in(key, 1), model)
+        if self.family is Gamma:
+            power, start, log_total = 1.0, 0.0, log_g + jnp.log(model.scale)
+        else:
+            power, start = model.shape, model.location
+            log_total = power * model._log_age(log_g)
+        logs = jnp.log(data.times - start)
+        logs += (log_total - jax.nn.logsumexp(power * logs)) / power
+        return Totalled(data, start + jnp.exp(logs), log_total)
+
+
+def failures_of(design: Any) -> int | None:
+    """The number of failures, if the design fixes it."""
+    if type(design) is ProgressiveTypeII:
+        return len(design.removals)
+    return design.r if type(design) is TypeII else design.n if type(design) is Complete else None
+
+
+def tuned_design(design: Any, truth: Any) -> Any:
+    """The form of `design` that a study of `truth` uses. Not under a trace."""
+    if hasattr(design, "_sized"):  # its padding depends on the truth's numbers
+        return design._sized(truth)
+    family = truth.family if isinstance(truth, BayesianModel) else type(truth)
+    failures = failures_of(design)
+    if family not in SCALES or failures is None:
+        return design
+    given = vars(truth) if isinstance(truth, Model) else truth.known
+    if isinstance(truth, BayesianModel) and truth.unknown != (SCALES[family],):
+        return design
+    known = {name: given[name] for name in ("shape", "location") if name in given}
+    shape = failures * (float(known["shape"]) if family is Gamma else 1.0)
+    if shape < 1 or (family is Gamma and type(design) is not Complete):
+        return design
+    quantile: Any = samplers._coefficients(shape, samplers._HIGH_DEGREE)
+    return ByTotal(design, known, as_real(shape), quantile, family)

@@ -1,0 +1,1 @@
+"""Quadrature rules, their placement, and the answers that are drawn from them."""
