@@ -23,6 +23,8 @@ from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 # With fewer effective draws than this, in all or beyond a quantile, a standard error is a guess.
 _FEWEST_DRAWS, _FEWEST_IN_TAIL = 30.0, 5.0
+# The standard error of ln E exp(g) is about 1/√(draws that count). Above this, too few do.
+_LOOSEST = 0.1
 
 
 def effective_sample_size(log_weights: Float[Array, " draws"]) -> Float[Array, ""]:
@@ -94,11 +96,15 @@ def _answer(
         p = expectation.probability
         value, error = _quantile(g.value, weights, p)
         enough &= effective * jnp.minimum(p, 1 - p) >= _FEWEST_IN_TAIL
+        if sampled:
+            value = _as_quantile(value, g.value, weights, jnp.asarray(p, float))
     elif isinstance(expectation, Probability):
         value, terms = _mean(jnp.where(g.value <= bound, 1.0, 0.0), weights)
         # Even when every draw falls on one side, the probability is known only to about a draw.
         error = jnp.maximum(jnp.linalg.norm(terms), 1 / effective)
         defined &= ~jnp.isnan(bound)
+        if sampled:
+            value = _as_probability(value, g.value - bound, weights)
     else:
         if isinstance(expectation, Mean):
             x, inside = _on_scale(g, expectation.scale, sampled)
@@ -113,7 +119,11 @@ def _answer(
         largest = jnp.max(jnp.abs(terms))  # scaled by it, no square overflows or underflows
         error = largest * jnp.linalg.norm(terms / jnp.where(largest > 0, largest, 1.0))
         rounding = error <= 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        enough &= (rounding | ~_heavy_tailed(terms, weights)) if sampled else True
+        # Kish's count of the terms themselves, which is small when a rare event carries the mean.
+        spread_out = jnp.sum(jnp.abs(terms)) >= math.sqrt(_FEWEST_DRAWS) * error
+        enough &= (rounding | (spread_out & ~_heavy_tailed(terms, weights))) if sampled else True
+        if isinstance(expectation, LogMeanExp):
+            enough &= error < _LOOSEST
 
     status = first_failure(
         unless(expectation.valid, Status.INVALID_PARAMETER),
@@ -163,6 +173,47 @@ def _quantile(x: Array, weights: Array, p: Array) -> tuple[Array, Array]:
 
     spread = jnp.linalg.norm(weights * (jnp.where(below < p, 1.0, 0.0) - p))
     return at(p), (at(p + 2 * spread) - at(p - 2 * spread)) / 4
+
+
+def _window_mean(x: Array, weights: Array, p: Array) -> Array:
+    """The mean of the quantiles near `p`, whose slopes estimate those of the true quantile.
+
+    A sample quantile has the slope of one draw, and none in the weights or in `p`.
+    """
+    x, weights = jax.lax.sort((x, weights), num_keys=1)
+    tail = jnp.minimum(p, 1 - p)
+    # The usual rate for a density, n^(-1/5), on the effective draws in the nearer tail.
+    half = jax.lax.stop_gradient(tail * jnp.maximum(tail / jnp.sum(weights**2), 2.0) ** -0.2)
+    half = jnp.where(half > 0, half, 1.0)
+    reached = jnp.cumsum(weights) / jnp.sum(weights) - p
+    shares = jnp.diff(jnp.clip(reached, -half, half), prepend=-half[None]) / (2 * half)
+    return jnp.sum(shares * jnp.where(jnp.isfinite(x), x, 0.0))
+
+
+@jax.custom_jvp
+def _as_quantile(value: Array, x: Array, weights: Array, p: Array) -> Array:
+    """`value`, with the derivatives of the quantile that it estimates."""
+    return value
+
+
+@_as_quantile.defjvp
+def _quantile_slope(at: tuple[Array, ...], steps: tuple[Array, ...]) -> tuple[Array, Array]:
+    return _as_quantile(*at), jax.jvp(_window_mean, at[1:], steps[1:])[1]
+
+
+@jax.custom_jvp
+def _as_probability(value: Array, x: Array, weights: Array) -> Array:
+    """`value`, the weight at x <= 0, with the derivative that comes from draws crossing 0."""
+    return value
+
+
+@_as_probability.defjvp
+def _probability_slope(at: tuple[Array, ...], steps: tuple[Array, ...]) -> tuple[Array, Array]:
+    p, x, weights = at
+    by_x, by_p = jax.grad(_window_mean, (0, 2))(x, weights, p)
+    crossed = (by_p > 0) & jnp.any(x <= 0) & jnp.any(x > 0)
+    rates = jnp.where(crossed, by_x / jnp.where(crossed, by_p, 1.0), 0.0)
+    return _as_probability(*at), steps[0] - jnp.sum(rates * steps[1])
 
 
 def _heavy_tailed(terms: Array, weights: Array) -> Bool[Array, ""]:

@@ -63,3 +63,29 @@ def test_curves_of_draws_keep_their_shape_and_domain():
     odds = expect(draws, br.Curve("reliability", t), Mean(scale="odds"))
     assert odds.status[0] == br.Status.OUTSIDE_DOMAIN
     assert_allclose(odds.value[1:], np.mean(1 / np.expm1(np.outer(t[1:], rates)), axis=1))
+
+
+def test_a_mean_that_one_draw_carries_is_refused():
+    x = PEER.rvs((COPIES, DRAWS), random_state=2)
+    # E exp(-1000 x) is 101^-9, all of it from below the least draw.
+    for got in columns(np.exp(-1000 * x), Mean()), columns(x, LogMeanExp(-1000.0)):
+        assert np.all(got.status == br.Status.FEW_EFFECTIVE_DRAWS)
+
+
+def test_quantiles_and_probabilities_have_the_slopes_of_the_true_ones():
+    # Weighted to be normal with mean `tilt`, x + stretch y has the deviation √(1 + stretch²).
+    x, y = np.random.default_rng(3).normal(size=(2, COPIES, DRAWS))
+
+    def answers(point, x, y):
+        tilt, stretch, p, bound = point
+        g = Quantity(x + stretch * y, None)
+        asked = Quantile(p), Probability(bound)
+        return jnp.stack([expect_values(g, one, tilt * x).value for one in asked])
+
+    point = jnp.array([0.0, 1.0, 0.8, 1.0])
+    slopes = jax.jit(jax.vmap(jax.jacrev(answers), (None, 0, 0)))(point, x, y)
+    sd, z = np.sqrt(2), stats.norm.ppf(0.8)
+    density = stats.norm.pdf(1.0, scale=sd)
+    exact = [[1, z / sd, sd / stats.norm.pdf(z), 0], [-density, -density / 2, 0, density]]
+    # The window's bias is about 2% at this size, and the mean of the copies adds about 1%.
+    assert_allclose(np.mean(slopes, axis=0), exact, rtol=0.05)

@@ -29,8 +29,6 @@ from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 # Distances along a ray, as fractions of the farthest. They are close enough for a target that
 # overflows on the way to show its trend first.
 RUNGS = tuple(2 ** (k / 3) for k in range(-36, 1))
-# The standard error of ln E exp(g) is about 1/√(effective draws). Above this, too few count.
-_LOOSEST = 0.1
 
 
 class Probes(NamedTuple):
@@ -83,20 +81,8 @@ def _expect(
     drawn: Quantity, probed: Quantity, log_weights: Array, log_density: Array, asked: Expectation
 ) -> Estimate:
     result = weighted.expect_values(drawn, asked, log_weights)
-    if isinstance(asked, Probability):
+    if isinstance(asked, Probability | Quantile):
         return result
-    if isinstance(asked, Quantile):
-        # A sample quantile does not move with the weights. Its true slope is minus that of its
-        # probability over the density, which the standard error has measured.
-        p, below = asked.probability, jnp.where(drawn.value <= result.value[None], 1.0, 0.0)
-        share = jnp.tensordot(jax.nn.softmax(log_weights), below, axes=1)
-        sparsity = result.error * jnp.sqrt(
-            weighted.effective_sample_size(log_weights) / (p * (1 - p))
-        )
-        nudge = (jax.lax.stop_gradient(share) - share) * jax.lax.stop_gradient(
-            jnp.nan_to_num(sparsity)
-        )
-        return Estimate(result.value + nudge, result.error, result.status)
 
     probed, log_density = jax.lax.stop_gradient((probed, log_density))
     columns = jax.tree.map(lambda x: x.reshape(*log_density.shape, -1), probed)
@@ -105,9 +91,6 @@ def _expect(
         jnp.where(result.status == int(Status.OUTSIDE_DOMAIN), result.status, 0),
         verdict.reshape(result.status.shape),
         result.status,
-        unless(
-            not isinstance(asked, LogMeanExp) or result.error < _LOOSEST, Status.FEW_EFFECTIVE_DRAWS
-        ),
     )
     return Estimate.of(result.value, result.error, status)
 
