@@ -1,5 +1,6 @@
 """Special functions in logs. Each has a fixed cost and derivatives of every order."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, ArrayLike
 
@@ -146,19 +146,25 @@ def log_gamma_kernel(a: Array, log_x: Array) -> Array:
     return stirling_gap(a) - gamma_deviance(a, log_x)
 
 
+@functools.cache
+def _zeta(k: int) -> float:
+    """Riemann's ζ(k): the terms below n, and Euler and Maclaurin's sum of the rest."""
+    n = 1000  # the first correction left out is then below 1e-16
+    rest = n ** (1 - k) / (k - 1) + n**-k / 2 + k * n ** (-k - 1) / 12
+    return math.fsum(j**-k for j in range(1, n)) + rest
+
+
 def _log_factorial(a: Array) -> Array:
     """ln Γ(1 + a), with its relative accuracy kept as a nears 0."""
     small = a < 0.05  # where 13 terms of the Taylor series reach 1e-17
-    orders = np.arange(2, 14)
-    terms = [0.0, -np.euler_gamma, *((-1.0) ** orders * scipy.special.zeta(orders) / orders)]
+    terms = [0.0, -np.euler_gamma, *((-1) ** k * _zeta(k) / k for k in range(2, 14))]
     series = polynomial(terms, jnp.where(small, a, 0.0))
     return jnp.where(small, series, (a + 1) * jnp.log(a) - a - stirling_gap(a))
 
 
 # The integrand of a gamma tail is cut where it has fallen by exp(-38), and 40 Gauss-Legendre nodes
 # then reach 1e-14 for every x >= 2. Below 2, as many terms of the power series are ample.
-_DEPTH, _SERIES_BELOW = 38.0, 2.0
-_NODES, _WEIGHTS = scipy.special.roots_sh_legendre(40)
+_DEPTH, _SERIES_BELOW, _TERMS = 38.0, 2.0, 40
 
 
 @jax.jit
@@ -196,7 +202,9 @@ def gamma_tails(a: Array, log_x: Array) -> Tails:
         power *= -small / k
         return (integral, power, total + power / (a + k)), None
 
-    steps = tuple(jnp.asarray(v, a.dtype) for v in (_NODES, _WEIGHTS, 1 + np.arange(_NODES.size)))
+    nodes, weights = np.polynomial.legendre.leggauss(_TERMS)
+    tables = (1 + nodes) / 2, weights / 2, 1 + np.arange(_TERMS)
+    steps = tuple(jnp.asarray(table, a.dtype) for table in tables)
     zero = jnp.zeros_like(length)
     (integral, _, total), _ = jax.lax.scan(add, (zero, zero + 1, zero), steps)
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from scipy import optimize, special
 
 from bayesrel_jax.data.statistics import PowerLawStatistics
 
@@ -22,6 +21,8 @@ _REACH = 25.0
 
 def exact_beta(free: Any, log_ratio_sum: Any, tail: float) -> Ends:
     """From β Σ ln(T/t_i) ~ Gamma(free), elementwise. A failure that ends the test is not free."""
+    from scipy import special
+
     low, high = special.gammaincinv(free, tail), special.gammainccinv(free, tail)
     return low / log_ratio_sum, high / log_ratio_sum
 
@@ -31,6 +32,8 @@ def cumulative_mtbf_factors(n: Any, failure_truncated: bool, tail: float) -> End
 
     E N(t_n) is Gamma(n). At a fixed end, n is Poisson and the bounds are Garwood's.
     """
+    from scipy import special
+
     most = special.gammainccinv(n if failure_truncated else n + 1, tail)
     return n / most, n / special.gammaincinv(n, tail)
 
@@ -38,6 +41,7 @@ def cumulative_mtbf_factors(n: Any, failure_truncated: bool, tail: float) -> End
 @functools.lru_cache(maxsize=4096)
 def mtbf_factors(n: int, failure_truncated: bool, tail: float) -> Ends:
     """Crow's factors: what to multiply the MLE of the MTBF at the end of the test by."""
+    from scipy import special
 
     def factor(probability: Callable[[float], float], falls: bool) -> float:
         """n²/w at the w where a monotone tail probability equals `tail`."""
@@ -60,6 +64,8 @@ def mtbf_factors(n: int, failure_truncated: bool, tail: float) -> Ends:
 
 def _product_tail(n: int, w: float, gamma_tail: Callable[..., Any]) -> float:
     """A tail at w of n² (estimated MTBF / true MTBF), which is Gamma(n) times Gamma(n - 1)."""
+    from scipy import special
+
     shape = n - 1
     # y is the log of the second factor over its mean. Its density is smooth and dies away at both
     # ends, so the trapezoid rule converges geometrically.
@@ -73,6 +79,8 @@ def _product_tail(n: int, w: float, gamma_tail: Callable[..., Any]) -> float:
 
 def _count_tail(n: int, w: float, side: np.ufunc) -> float:
     """A tail at n of the count given Σ ln(T/t_i), whose mass at j is ∝ w^j / (j! (j - 1)!)."""
+    from scipy import special
+
     mode = math.sqrt(w)
     # The standard deviation is about √(mode/2), so this is 17 of them, and more for a small mode.
     reach = 12 * math.sqrt(mode) + 30
@@ -85,6 +93,8 @@ def falling_root(
     falling: Callable[[float], float], start: float, step: float, reach: float = _REACH
 ) -> float:
     """Where a falling function crosses zero; ±inf if that is beyond `reach` of `start`."""
+    from scipy import optimize
+
     direction = 1.0 if falling(start) > 0 else -1.0
     near = start
     while abs(near - start) < reach:
@@ -97,6 +107,8 @@ def falling_root(
 
 def _log_total(slack: float, sign: int) -> float:
     """The y of the given sign at which e^y - 1 - y equals `slack`."""
+    from scipy import optimize
+
     if slack == 0:
         return 0.0
     far = 2 * math.sqrt(slack) if sign > 0 else -2 - slack
@@ -112,6 +124,8 @@ def likelihood_ratio(data: PowerLawStatistics, beta: float, tail: float) -> tupl
     With y the log of the expected total over n, ln L = (a - n b) + n (y - e^y) + a constant. So
     each β leaves a range of y inside the contour, and a bound is an extreme along the contour.
     """
+    from scipy import optimize, special
+
     n, peak = float(data.failures), math.log(beta)
 
     def profile(log_beta: float) -> tuple[float, float]:

@@ -5,7 +5,6 @@ import functools
 import math
 
 import numpy as np
-from scipy import special
 
 from bayesrel_jax.data.grouped import GroupedEvents
 from bayesrel_jax.data.statistics import log_ratio
@@ -60,6 +59,8 @@ def laplace(times: np.ndarray, ends: np.ndarray) -> SignificanceTest:
 
 def mil_hdbk_189(log_ratios: np.ndarray) -> SignificanceTest:
     """2 Σ ln(end/t), chi-square without a trend. A large value means growth."""
+    from scipy import special
+
     free, total = log_ratios.size, float(log_ratios.sum())
     if free == 0:
         return SignificanceTest("MIL-HDBK-189")
@@ -119,6 +120,8 @@ def chi_square(
 
     Neighbouring intervals are pooled until each expects five failures.
     """
+    from scipy import special
+
     start, end, counts = _intervals(data)
     shares = (end / end.max()) ** beta * -np.expm1(-beta * np.asarray(log_ratio(end, start)))
     expected = counts.sum() * shares / shares.sum()
@@ -148,4 +151,6 @@ def _intervals(data: GroupedEvents) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _normal(score: float) -> SignificanceTest:
+    from scipy import special
+
     return SignificanceTest("Laplace", float(score), float(2 * special.ndtr(-abs(score))))

@@ -122,7 +122,7 @@ def _search(data: PowerLawStatistics, theta: Array | None) -> _Shape:
 
     fixed, fixed_theta = jax.lax.stop_gradient((data, theta))
     if data.grouped:
-        grid = jnp.asarray(_LOG_BETA_GRID)
+        grid = jnp.asarray(_LOG_BETA_GRID, float)
         start = grid[jnp.argmax(jax.lax.map(lambda u: objective(u, fixed, fixed_theta), grid))]
     else:
         start = jnp.log(_solve_single(fixed, fixed_theta).beta)
