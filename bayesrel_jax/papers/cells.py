@@ -36,6 +36,7 @@ class Computed:
         paper_error: The standard error that the paper's own simulation, or the rounding of its
             printed inputs, puts on the printed value.
         replicates: How many were simulated.
+        paper_replicates: How many the paper simulated.
         failed: How many of those gave no estimate.
         heavy_tail: Whether heavy tails make `error` unreliable.
         inferred: Inputs that the paper does not print, and that had to be worked out.
@@ -47,6 +48,7 @@ class Computed:
     error: float | None = None
     paper_error: float = 0.0
     replicates: int | None = None
+    paper_replicates: int = 0
     failed: int = 0
     heavy_tail: bool = False
     inferred: tuple[str, ...] = ()

@@ -88,14 +88,9 @@ def _blocks(entry: Entry, sheet: Sheet) -> Iterator[Block]:
     if inferred := dict.fromkeys(text for number in computed for text in number.inferred):
         yield Paragraph(f"Inferred, because it is not printed: {'; '.join(inferred)}.")
     yield from map(Paragraph, sheet.notes)
-    if any(_fewer_than_the_paper(cell) for cell in sheet.cells):
+    if any((number.replicates or 0) < number.paper_replicates for number in computed):
         yield Caution("Fewer replicates than the paper's make it easier for a cell to agree.")
     yield from sheet.figures
-
-
-def _fewer_than_the_paper(cell: Cell) -> bool:
-    error = cell.computed.error
-    return cell.text is not None and error is not None and 0 < cell.computed.paper_error < error
 
 
 def _effort(computed: Sequence[Computed]) -> str:
@@ -110,14 +105,15 @@ def _effort(computed: Sequence[Computed]) -> str:
 
 
 def _number(cell: Cell) -> str:
-    """A simulated value to two digits of its error; an exact one to more digits than the paper."""
+    """A simulated value to two digits of its error, or one if rough; an exact one in full."""
     value, error = cell.computed.value, cell.computed.error
     if not math.isfinite(value):
         return "n/a"
     if not error or not math.isfinite(error):
         digits = len((cell.text or "").partition("e")[0].replace(".", "").lstrip("-0"))
         return f"{value + 0.0:#.{max(digits + 1, 6)}g}"
-    decimals, mark = max(1 - math.floor(math.log10(error)), 0), "*" * cell.computed.heavy_tail
+    mark, further = ("*", 0) if cell.computed.heavy_tail else ("", 1)
+    decimals = max(further - math.floor(math.log10(error)), 0)
     if decimals > 7 and abs(value) < 1e-4:
         return f"{value:.3e} ± {error:.1e}{mark}"
     return f"{value:.{decimals}f} ± {error:.{decimals}f}{mark}"

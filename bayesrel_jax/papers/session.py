@@ -56,6 +56,7 @@ def measured(row: Any, measure: str, paper_replicates: int, element: Any = ()) -
         float(error),
         paper_error=float(error) * math.sqrt(row.replicates / paper_replicates),
         replicates=row.replicates,
+        paper_replicates=paper_replicates,
         failed=int(failed),
         heavy_tail=measure in row.unreliable,
     )
@@ -81,6 +82,7 @@ def of_means(
         spread / math.sqrt(len(usable)),
         paper_error=spread / math.sqrt(paper_replicates),
         replicates=len(table),
+        paper_replicates=paper_replicates,
         failed=len(table) - len(usable),
     )
 

@@ -1,6 +1,7 @@
 """Every table at a small replicate count, and the command. One module, to compile each once."""
 
 import dataclasses
+import io
 import json
 import math
 import subprocess
@@ -20,6 +21,7 @@ from bayesrel_jax.papers import catalogue, crow, power_law, presentation
 from bayesrel_jax.papers.cells import UNKNOWN
 from bayesrel_jax.papers.molinares.weibull import HigginsTsokosSeries
 from bayesrel_jax.papers.session import Session
+from bayesrel_jax.report import terminal
 
 REPLICATES = 32
 NAMES = [entry.name for entry in catalogue.ENTRIES]
@@ -209,6 +211,15 @@ def test_main_command_agrees_with_theory_and_follows_its_seed():
     assert mle["cell"] == "θ = 0.5, MLE"
     assert abs(mle["computed"] - square * (1600 / 1406 - 80 / 38 + 1)) < 4 * mle["standard_error"]
     assert (mle["failed"], mle["heavy_tail"], len(mle["inferred"])) == (0, True, 1)
+
+
+def test_main_table_fits_80_columns_and_warns_of_nothing():
+    (entry,) = catalogue.select(["molinares-3.3"])
+    text = io.StringIO()
+    terminal.show(presentation.document([(entry, entry.compute(Session()))], 0), text, width=80)
+    assert text.getvalue().count("computed  ") == 3
+    assert "500,000 replicates a cell; 0 failed" in text.getvalue()
+    assert "Warning" not in text.getvalue()
 
 
 def test_text_and_report(tmp_path):
