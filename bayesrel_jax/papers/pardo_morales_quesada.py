@@ -1,7 +1,7 @@
 """Pardo, Morales and Quesada: ten exponential lifetimes, and two extended process priors."""
 
 import functools
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -59,7 +59,9 @@ def _variance(t: Any) -> Any:
     return 4 * t
 
 
-def _table(table: Printed, kind: str, causes: dict[Any, str], session: Session) -> Sheet:
+def _table(
+    table: Printed, kind: Literal["gamma", "simple"], causes: dict[Any, str], session: Session
+) -> Sheet:
     process = br.ExtendedProcess.from_moments(mean=_mean, variance=_variance, kind=kind)
 
     def columns(times: np.ndarray) -> np.ndarray:
