@@ -228,3 +228,28 @@ class WeibullTheta(WeibullFamily):
 
     def _log_age(self, log_cumulative_hazard: Array) -> Array:
         return (jnp.log(self.theta) + log_cumulative_hazard) / self.shape
+
+
+class WeibullInLogs(WeibullFamily):
+    """A `Weibull` by ln H at a reference age, for where a small shape makes the scale overflow."""
+
+    shape: Array = parameter(0.0)
+    reference: Array = eqx.field()
+    level: Array = eqx.field()
+    location: Array = parameter(default=0.0)
+
+    @property
+    def log_scale(self) -> Float[Array, ""]:
+        """The logarithm of `scale`."""
+        return self._log_age(jnp.zeros(()))
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """The scale, which may underflow or overflow."""
+        return jnp.exp(self.log_scale)
+
+    def _log_cumulative_hazard(self, age: Array) -> Array:
+        return self.level + self.shape * log_ratio(age, self.reference)
+
+    def _log_age(self, log_cumulative_hazard: Array) -> Array:
+        return jnp.log(self.reference) + (log_cumulative_hazard - self.level) / self.shape

@@ -135,7 +135,7 @@ def _log_evidence(model: BayesianModel, summary: Any, kernel: GammaKernel) -> Ar
     x = kernel.scale_at(log_g)
     log_posterior = log_gamma_kernel(kernel.shape, log_g) - jnp.log(kernel.power * x)
     log_joint = model.at(**{name: x}).log_likelihood(summary) + model.priors[name].log_density(x)
-    return log_joint - log_posterior
+    return Estimate.of(log_joint - log_posterior).value  # NaN if the scale is out of range
 
 
 @program

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.lifetimes.weibull_plane import PRIORS, Plane, average, place
+from bayesrel_jax.inference.lifetimes.weibull_scale_free import scale_free_posterior
 from bayesrel_jax.inference.posterior import Posterior, posterior_for
 from bayesrel_jax.inference.quadrature import QuadraturePosterior, quadrature_posterior
 from bayesrel_jax.inference.targets import Curve, Target
@@ -21,6 +22,7 @@ from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate, Status, unless
 from bayesrel_jax.numerics.transforms import differentiable_as, stop_gradient
+from bayesrel_jax.priors import Jeffreys
 
 
 class WeibullPosterior(Posterior):
@@ -44,7 +46,7 @@ class WeibullPosterior(Posterior):
 
     def _general(self) -> Any:
         self._refuse_batch()
-        return quadrature_posterior(self.model, self.data)
+        return _general_posterior(self.model, self.data)
 
     def _refuse_batch(self) -> None:
         if self.resolved.ndim:
@@ -68,12 +70,18 @@ class WeibullPosterior(Posterior):
         return self._general().density(target, x)
 
 
+def _general_posterior(model: BayesianModel, data: Lifetimes) -> Any:
+    if type(model.priors["scale"]) is Jeffreys and data.upper is None:
+        return scale_free_posterior(model, data)
+    return quadrature_posterior(model, data)
+
+
 def _general_status(model: BayesianModel, data: Lifetimes) -> Array:
-    return quadrature_posterior(model, data).status  # type: ignore[union-attr]
+    return _general_posterior(model, data).status
 
 
 def _general_answer(model: BayesianModel, data: Lifetimes, target: Any, asked: Any) -> Estimate:
-    return quadrature_posterior(model, data)._expect(target, asked)  # type: ignore[union-attr]
+    return _general_posterior(model, data)._expect(target, asked)
 
 
 def _general_value(question: tuple[Any, ...], _: None) -> Array:
@@ -157,6 +165,6 @@ def _weibull_posterior(model: BayesianModel, data: Lifetimes, **options: Any) ->
         return None
     smooth = all(type(prior) in PRIORS for prior in model.priors.values())
     if not smooth or data.upper is not None or data.entry is not None:
-        return None
+        return _general_posterior(model, data)
     plane, resolved = _place(*stop_gradient((model, data)))
     return WeibullPosterior(model=model, data=data, plane=plane, resolved=resolved)  # type: ignore[call-arg]

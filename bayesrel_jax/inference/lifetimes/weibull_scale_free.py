@@ -1,0 +1,109 @@
+"""The Weibull with an unknown shape, under a Jeffreys scale that integrates out exactly.
+
+With r failures, the total cumulative hazard G is Gamma(r) whatever the shape is. So the shape has a
+posterior of its own, and (shape, G) are independent coordinates for everything else. They stay in
+range at small shapes, where the scale itself overflows.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.inference.coordinates import Chart, Range, log_prior
+from bayesrel_jax.inference.posterior import Posterior
+from bayesrel_jax.inference.quadrature import QuadraturePosterior, on_chart
+from bayesrel_jax.inference.targets import Target
+from bayesrel_jax.models.base import BayesianModel
+from bayesrel_jax.models.weibull import Exposure, WeibullInLogs, exposure
+from bayesrel_jax.numerics.expectations import Expectation
+from bayesrel_jax.numerics.status import Estimate, Status
+
+
+class _ScaleFreeChart(Chart):
+    """The shape's coordinate and, if `joint`, ln(G / r). Otherwise G is integrated out."""
+
+    model: BayesianModel
+    summary: Exposure
+    joint: bool = eqx.field(static=True)
+
+    @property
+    def dimension(self) -> int:
+        return 1 + self.joint
+
+    @property
+    def _span(self) -> Range:
+        return Range(*self.model.priors["shape"].support).within(0.0, math.inf)
+
+    def model_at(self, *u: Array) -> WeibullInLogs:
+        shape, data = self._span.point(u[0]).value, self.summary
+        level = jnp.log(data.failures) + sum(u[1:]) - data.log_total(shape)
+        return WeibullInLogs(shape, data.reference, level, self.model.known["location"])
+
+    def log_density(self, *u: Array) -> Float[Array, ""]:
+        point, data, r = self._span.point(u[0]), self.summary, self.summary.failures
+        shape, log_total = point.value, data.log_total(point.value)
+        # d(scale) / scale = d(ln G) / shape, which takes one power of the shape.
+        total = log_prior(self.model.priors["shape"], self._span, point) + (r - 1) * jnp.log(shape)
+        total += (shape - 1) * data.log_failures - r * log_total
+        if self.joint:
+            total += r * (u[1] - jnp.expm1(u[1]))  # up to a constant
+        else:
+            total += jax.lax.lgamma(jnp.maximum(r, 1.0)) - r * jnp.log(data.reference)
+        return jnp.where(data.possible & (log_total > -jnp.inf), total, -jnp.inf)
+
+    def breakpoints(self, *outer: Array) -> Float[Array, " points"]:
+        if outer:
+            return jnp.zeros(0)
+        points = jnp.asarray(self.model.priors["shape"].breakpoints, float)
+        return self._with_rival_peak(self._span.coordinate(points))
+
+    def log_likelihood(self, *u: Array) -> Float[Array, ""]:
+        return self.model_at(*u).log_likelihood(self.summary)
+
+
+class ScaleFreeWeibullPosterior(Posterior):
+    """The shape's own posterior, and a joint grid that is placed only for other targets."""
+
+    model: BayesianModel
+    data: Lifetimes
+    of_shape: QuadraturePosterior
+
+    @property
+    def status(self) -> Int[Array, ""]:  # type: ignore[override]
+        return self.of_shape.status
+
+    @property
+    def log_evidence(self) -> Float[Array, ""]:
+        return self.of_shape.log_evidence
+
+    def _serving(self, target: Target) -> QuadraturePosterior:
+        self.of_shape._refuse_batch()
+        if isinstance(target, str) and target == "shape":
+            return self.of_shape
+        chart = _ScaleFreeChart(self.model, self.of_shape.chart.summary, True)  # type: ignore[attr-defined]
+        proper = self.status != int(Status.IMPROPER_POSTERIOR)
+        return on_chart(chart, self.model, self.data, proper=proper)
+
+    def _expect(self, target: Target, expectation: Expectation) -> Estimate:
+        return self._serving(target)._expect(target, expectation)
+
+    def density(self, target: Target, x: ArrayLike) -> Float[Array, "..."]:
+        """The posterior density of a scalar target at `x`, to the accuracy that a plot needs."""
+        return self._serving(target).density(target, x)
+
+
+def scale_free_posterior(model: BayesianModel, data: Lifetimes) -> ScaleFreeWeibullPosterior:
+    """The posterior, for a known location and data without intervals."""
+    summary = exposure(data, model.known["location"])
+    chart = _ScaleFreeChart(model, summary, False)
+    of_shape = on_chart(chart, model, data, proper=_may_be_proper(summary))
+    return ScaleFreeWeibullPosterior(model, data, of_shape)
+
+
+@jax.jit
+def _may_be_proper(summary: Exposure) -> Array:
+    return ~summary.possible | (summary.failures > 0) & (summary.log_total(1.0) > -jnp.inf)
