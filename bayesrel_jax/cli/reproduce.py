@@ -65,7 +65,8 @@ def reproduce(
         with _table_bar(len(entries)) as starting:
             for done, entry in enumerate(entries):
                 starting(entry.name, done)
-                if done and entry.module != entries[done - 1].module:
+                reuses = entry.paper.reuses_kernels and entry.module == entries[done - 1].module
+                if done and not reuses:
                     _release_kernels()
                 results.append((entry, entry.compute(session)))
         if as_json:

@@ -14,12 +14,18 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Paper:
-    """A paper. `modules` holds, for each module's name, the titles of its `TABLES`."""
+    """A paper.
+
+    Attributes:
+        modules: For each module's name, the titles of its `TABLES`.
+        reuses_kernels: Whether a table can use what an earlier one of its module compiled.
+    """
 
     name: str
     authors: str
     citation: str
     modules: Mapping[str, Mapping[str, str]]
+    reuses_kernels: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,6 +128,7 @@ PAPERS = (
                 "12": "MSE of θ = 1.7441 under five priors",
             }
         },
+        reuses_kernels=False,
     ),
     Paper(
         "pardo-morales-quesada",
