@@ -34,11 +34,16 @@ class ByTotal(Design):
     sum is gamma too. Neither depends on the ratios of the times, so the law is unchanged.
     """
 
-    plain: Design
+    plain: Complete | TypeII | ProgressiveTypeII
     known: dict[str, Array]
     shape: Array
     quantile: Array
     family: type = eqx.field(static=True)
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        return self.plain.n
 
     def simulate(self, key: PRNGKeyArray, model: Any) -> Totalled:
         # The gamma draw uses the key's stream 0.
