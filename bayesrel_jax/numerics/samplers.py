@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 from scipy import special
 
+from bayesrel_jax.numerics.layout import computed_once
+
 # Each half of the quantile function is a polynomial in (-ln p)^(1/4), where p is the probability
 # of the nearer tail. A 64-bit word gives p from 2^-65 to 1/2. These degrees keep the error in
 # ln(draw) below 1e-12: the first for any shape of 1 or more, the second from the shape 16 on.
@@ -66,7 +68,7 @@ def _log_quantile(word: UInt[Array, ""], coefficients: Float[Array, "2 terms"]) 
     tail = ((word >> 1).astype(int).astype(float) + 0.5) * 2.0 ** -jnp.iinfo(word.dtype).bits
     x = (2 * jnp.sqrt(jnp.sqrt(-jnp.log(tail))) - (_LOW + _HIGH)) / (_HIGH - _LOW)
     lower, upper = (jnp.polyval(half, x, unroll=half.size) for half in coefficients)
-    return jnp.where(word & 1, upper, lower)
+    return computed_once(jnp.where(word & 1, upper, lower))
 
 
 @functools.lru_cache(maxsize=256)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesrel_jax.numerics.vector_log import with_vector_logs
+from bayesrel_jax.numerics.vector_log import rough_log, with_vector_logs
 
 
 def test_replaced_logarithms_keep_their_digits_and_their_special_values():
@@ -18,3 +18,8 @@ def test_replaced_logarithms_keep_their_digits_and_their_special_values():
         exact = [np.log(x), np.log1p(x), np.logaddexp(0.0, x)]
     np.testing.assert_allclose(replaced(x)[:3], exact, rtol=3e-15, atol=1e-305)
     np.testing.assert_allclose(replaced(x)[3], jax.jit(function)(x)[3], rtol=1e-13, atol=1e-15)
+
+
+def test_the_rough_logarithm_keeps_its_bound():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 3001), np.linspace(0.5, 2, 3001)])
+    np.testing.assert_allclose(jax.jit(rough_log)(x), np.log(x), rtol=0, atol=1e-11)

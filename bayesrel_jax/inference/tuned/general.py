@@ -80,11 +80,20 @@ def _padded(family: type[Model], data: Any) -> Any:
     return eqx.tree_at(lambda d: d.counts, padded, padded.counts * real.astype(float))
 
 
-def quicken(full: QuadraturePosterior, guesses: dict[str, Array], valid: ArrayLike) -> Posterior:
-    """The quick form of a posterior whose data are `valid`."""
-    grid = _lay(full.chart, guesses, _size(larger=False))
+def quicken(
+    full: QuadraturePosterior,
+    guesses: dict[str, Array],
+    valid: ArrayLike,
+    chart: Chart | None = None,
+) -> Posterior:
+    """The quick form of a posterior whose data are `valid`.
+
+    A `chart` stands in for the posterior's own, from which its density may differ by a factor.
+    """
+    chart = full.chart if chart is None else chart
+    grid = _lay(chart, guesses, _size(larger=False))
     status = unless(full.model.valid & valid, Status.INACCURATE)
-    return _GeneralPosterior(full=full, guesses=guesses, grid=grid, status=status)
+    return _GeneralPosterior(full=full, chart=chart, guesses=guesses, grid=grid, status=status)
 
 
 @tuned_for(Model)
@@ -244,6 +253,7 @@ def _quantile(grid: _Grid, g: Callable[[Array], Array], probability: Array) -> t
 
 class _GeneralPosterior(Posterior):
     full: QuadraturePosterior
+    chart: Chart
     guesses: dict[str, Array]
     grid: _Grid
     status: Array
@@ -262,13 +272,13 @@ class _GeneralPosterior(Posterior):
         first = on(self.grid)
 
         def again() -> Estimate:
-            second = on(_lay(self.full.chart, self.guesses, _size(larger=True)))
+            second = on(_lay(self.chart, self.guesses, _size(larger=True)))
             return jax.tree.map(functools.partial(jnp.where, first.ok), first, second)
 
         return jax.lax.cond(any_in_batch(~first.ok), again, lambda: first)
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
-        chart, checked = self.full.chart, True
+        chart, checked = self.chart, True
         named = (
             isinstance(chart, ParameterChart) and isinstance(target, str) and target in chart.names
         )
@@ -277,7 +287,8 @@ class _GeneralPosterior(Posterior):
             return evaluate(target, chart.model_at(*u))
 
         if isinstance(expectation, Mean | LogMeanExp):
-            value, error = _average(self.grid, _over(g, self.grid.points), expectation)
+            quantity = _over(g, self.grid.points)
+            value, error = with_vector_logs(lambda: _average(self.grid, quantity, expectation))()
             checked = False
         elif isinstance(expectation, Quantile) and (chart.dimension == 1 or named):
             if named and isinstance(chart, ParameterChart):

@@ -20,6 +20,7 @@ tuned_for = Registry[Tuned](
     Model=["tuned.general"],
     PowerLaw=["power_law.tuned"],
     Distribution=["lifetimes.tuned"],
+    JohnsonSB=["lifetimes.tuned_johnson"],
     PolyWeibull=["competing_risks.tuned"],
     ExtendedProcess=["nonparametric.tuned"],
 )

@@ -25,6 +25,7 @@ from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp
+from bayesrel_jax.numerics.layout import computed_once
 from bayesrel_jax.numerics.status import Estimate, Status, unless
 
 
@@ -162,7 +163,7 @@ class _TablePosterior(Posterior):
         def answer(column: Column | Patch) -> Estimate:
             row = _row(column, self.cell)
             if isinstance(row, Patch):
-                value = row.at(*self.within)
+                value = computed_once(row.at(*self.within))
             else:
                 value = bayes_estimate(table.loss, self.weights, row)
             vouched = flags.any() & self.ok & (row.error < jnp.inf) & jnp.isfinite(value)
