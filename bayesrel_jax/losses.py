@@ -46,15 +46,19 @@ class Loss(Checked):
         return value
 
 
+def _difference(estimate: ArrayLike, truth: ArrayLike) -> Array:
+    return jnp.asarray(estimate, float) - jnp.asarray(truth, float)
+
+
 def _log_ratio(estimate: ArrayLike, truth: ArrayLike) -> Array:
-    return jnp.log(estimate) - jnp.log(truth)
+    return jnp.log(jnp.asarray(estimate, float)) - jnp.log(jnp.asarray(truth, float))
 
 
 class SquaredError(Loss):
     """(estimate - g)². The Bayes estimate is the posterior mean."""
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
-        return jnp.subtract(estimate, truth) ** 2
+        return _difference(estimate, truth) ** 2
 
     def expectations(self) -> tuple[Expectation, ...]:
         return (Mean(),)
@@ -64,7 +68,7 @@ class AbsoluteError(Loss):
     """|estimate - g|. The Bayes estimate is the posterior median, which always exists."""
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
-        return jnp.abs(jnp.subtract(estimate, truth))
+        return jnp.abs(_difference(estimate, truth))
 
     def expectations(self) -> tuple[Expectation, ...]:
         return (Quantile(0.5),)
@@ -81,7 +85,7 @@ class HigginsTsokos(Loss):
     f2: Real = parameter(0.0, default=1.0)
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
-        d = jnp.subtract(estimate, truth)
+        d = _difference(estimate, truth)
         weighted = self.f1 * exp_excess(self.f2 * d) + self.f2 * exp_excess(-self.f1 * d)
         return weighted / (self.f1 + self.f2)
 
@@ -101,7 +105,9 @@ class Harris(Loss):
     """
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
-        return (jnp.subtract(estimate, truth) / ((1 - estimate) * (1 - truth))) ** 2
+        return (
+            _difference(estimate, truth) / (_difference(1.0, estimate) * _difference(1.0, truth))
+        ) ** 2
 
     def expectations(self) -> tuple[Expectation, ...]:
         return (Mean(scale="odds"),)
@@ -137,7 +143,7 @@ class Linex(Loss):
         yield Condition("a", self.a, self.a != 0, "it must not be 0; that limit is SquaredError")
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Float[Array, "..."]:
-        return exp_excess(self.a * jnp.subtract(estimate, truth))
+        return exp_excess(self.a * _difference(estimate, truth))
 
     def expectations(self) -> tuple[Expectation, ...]:
         return (LogMeanExp(-self.a),)

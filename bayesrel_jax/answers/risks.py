@@ -178,4 +178,4 @@ def _default_prior(data: Lifetimes, beta: np.ndarray) -> PowerInverseGamma:
         b = _WORTH * exposure / share
     if not np.all((b > 0) & (b < np.inf)):
         raise _NoPosterior("the default prior needs a failure, and times whose powers fit float64.")
-    return PowerInverseGamma(np.full(beta.size, _WORTH), b)  # type: ignore[arg-type]
+    return PowerInverseGamma(np.full(beta.size, _WORTH), b)

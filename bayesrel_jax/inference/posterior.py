@@ -57,11 +57,18 @@ class Posterior(Reported):
 
     def quantile(self, target: Target, probability: ArrayLike) -> Estimate:
         """The value that `target` stays at or below with the given posterior probability."""
-        return self._expect(target, Quantile(probability))
+        return self._for_each(target, Quantile, as_real(probability, "probability"))
 
     def probability(self, target: Target, *, at_most: ArrayLike) -> Estimate:
         """The posterior probability that `target` is `at_most` a number."""
-        return self._expect(target, Probability(at_most))
+        return self._for_each(target, Probability, as_real(at_most, "at_most"))
+
+    def _for_each(self, target: Target, ask: Any, numbers: Array) -> Estimate:
+        """One question for each of `numbers`, whose axes come before the target's."""
+        if numbers.ndim == 0 or numbers.size == 0:
+            return self._expect(target, ask(numbers))
+        answers = [self._for_each(target, ask, number) for number in numbers]
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *answers)
 
     def interval(self, target: Target, level: ArrayLike = 0.95) -> Interval:
         """The equal-tailed credible interval; for a curve, the pointwise band.

@@ -233,10 +233,10 @@ class WeibullTheta(WeibullFamily):
 class WeibullInLogs(WeibullFamily):
     """A `Weibull` by ln H at a reference age, for where a small shape makes the scale overflow."""
 
-    shape: Array = parameter(0.0)
-    reference: Array = eqx.field()
-    level: Array = eqx.field()
-    location: Array = parameter(default=0.0)
+    shape: Real = parameter(0.0)
+    reference: Array = eqx.field(kw_only=True)
+    level: Array = eqx.field(kw_only=True)
+    location: Real = parameter(default=0.0)
 
     @property
     def log_scale(self) -> Float[Array, ""]:

@@ -1,8 +1,5 @@
 """Berger and Sun (1993): twenty lifetimes from two competing Weibull risks."""
 
-# A type checker takes a module's fields, which hold arrays, for its arguments.
-# mypy: disable-error-code="arg-type, call-arg"
-
 import functools
 import math
 from typing import Any

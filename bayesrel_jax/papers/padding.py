@@ -1,8 +1,10 @@
 """Designs whose sample size is a number in the pytree, so that all sizes compile only once."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 import bayesrel_jax as br
 from bayesrel_jax import designs
@@ -11,7 +13,7 @@ from bayesrel_jax import designs
 class FirstFailures(designs.Design):
     """`FailureTruncated(n)`, as the start of a history of `capacity` failures."""
 
-    n: Array = br.parameter(0.0)
+    n: Any = br.parameter(0.0)
     capacity: int = eqx.field(static=True, kw_only=True)
 
     def simulate(self, key: PRNGKeyArray, model: br.PowerLaw) -> br.Events:
@@ -22,7 +24,7 @@ class FirstFailures(designs.Design):
 class FirstUnits(designs.Design):
     """`Complete(n)`, padded to `capacity` rows with rows that hold no unit."""
 
-    n: Array = br.parameter(0.0)
+    n: Any = br.parameter(0.0)
     capacity: int = eqx.field(static=True, kw_only=True)
 
     def simulate(self, key: PRNGKeyArray, model: br.Distribution) -> br.Lifetimes:

@@ -3,9 +3,6 @@
 Both take their priors for β from Crow's data, and both tell their Bayes estimators the true θ.
 """
 
-# A type checker takes a module's fields, which hold arrays, for its arguments.
-# mypy: disable-error-code="arg-type, call-arg"
-
 import dataclasses
 import functools
 import math
@@ -284,7 +281,7 @@ def crow_estimates(loss: losses.Loss) -> tuple[dict[str, Computed], list[Figure]
     beta = float(post.estimate("beta", loss).value)
     adjusted = br.mle(br.PowerLaw, events, beta=beta).model
     ratio = math.gamma(BURR.kappa - 1 / BURR.alpha) / math.gamma(BURR.kappa)
-    bayes = {
+    bayes: dict[str, Any] = {
         "prior mean of β": BURR.location + BURR.scale * ratio * math.gamma(1 + 1 / BURR.alpha),
         "Bayes β": beta,
         "adjusted θ": adjusted.theta,

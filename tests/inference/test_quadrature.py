@@ -124,6 +124,15 @@ def test_a_function_is_read_afresh_when_a_variable_that_it_uses_changes():
     check(post.estimate(moment), 4 / 3)
 
 
+def test_several_quantiles_at_once():
+    quantiles = inverse_gamma_posterior(5.0, 4.0).quantile("theta", [0.1, 0.9])
+    check(quantiles, stats.invgamma(5.0, scale=4.0).ppf([0.1, 0.9]))
+
+
+def test_a_posterior_with_much_of_its_mass_out_of_reach_is_not_ok():
+    assert inverse_gamma_posterior(0.004, 1.0).status == br.Status.INACCURATE
+
+
 def test_density():
     x = np.array([-1.0, 0.3, 1.0, 4.0])
     density = inverse_gamma_posterior(5.0, 4.0).density("theta", x)

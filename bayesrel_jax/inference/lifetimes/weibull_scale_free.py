@@ -41,7 +41,9 @@ class _ScaleFreeChart(Chart):
     def model_at(self, *u: Array) -> WeibullInLogs:
         shape, data = self._span.point(u[0]).value, self.summary
         level = jnp.log(data.failures) + sum(u[1:]) - data.log_total(shape)
-        return WeibullInLogs(shape, data.reference, level, self.model.known["location"])
+        return WeibullInLogs(
+            shape, self.model.known["location"], reference=data.reference, level=level
+        )
 
     def log_density(self, *u: Array) -> Float[Array, ""]:
         point, data, r = self._span.point(u[0]), self.summary, self.summary.failures
@@ -71,10 +73,7 @@ class ScaleFreeWeibullPosterior(Posterior):
     model: BayesianModel
     data: Lifetimes
     of_shape: QuadraturePosterior
-
-    @property
-    def status(self) -> Int[Array, ""]:  # type: ignore[override]
-        return self.of_shape.status
+    status: Int[Array, ""]
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
@@ -101,7 +100,9 @@ def scale_free_posterior(model: BayesianModel, data: Lifetimes) -> ScaleFreeWeib
     summary = exposure(data, model.known["location"])
     chart = _ScaleFreeChart(model, summary, False)
     of_shape = on_chart(chart, model, data, proper=_may_be_proper(summary))
-    return ScaleFreeWeibullPosterior(model, data, of_shape)
+    return ScaleFreeWeibullPosterior(
+        model=model, data=data, of_shape=of_shape, status=of_shape.status
+    )
 
 
 @jax.jit

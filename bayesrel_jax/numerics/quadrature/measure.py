@@ -102,6 +102,8 @@ def measure_of(grid: Grid) -> Measure:
         unless(intact, Status.NOT_FINITE),
         unless(whole.value > 0, Status.IMPOSSIBLE_DATA),
         unless(_converges(grid, whole, whole.value), Status.IMPROPER_POSTERIOR),
+        # With this much out of reach, the density may be improper, and no grid can tell.
+        unless(whole.beyond <= 1e-3 * whole.value, Status.INACCURATE),
     )
     parts = values * grid.weights()
     index = jnp.unravel_index(jnp.argmax(parts), parts.shape)

@@ -1,8 +1,5 @@
 """The tables of Alenezi and Tsokos. "Bayes" is their main estimator, with the Burr prior."""
 
-# A type checker takes a module's fields, which hold arrays, for its arguments.
-# mypy: disable-error-code="arg-type, call-arg"
-
 import dataclasses
 
 from bayesrel_jax import losses

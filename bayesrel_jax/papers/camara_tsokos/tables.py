@@ -1,8 +1,5 @@
 """The tables of Camara and Tsokos."""
 
-# A type checker takes a module's fields, which hold arrays, for its arguments.
-# mypy: disable-error-code="arg-type, call-arg"
-
 import dataclasses
 import functools
 from typing import Any

@@ -1,8 +1,5 @@
 """Chapters 5 and 6: the scale of a Johnson S_B distribution, under a Nakagami prior."""
 
-# A type checker takes a module's fields, which hold arrays, for its arguments.
-# mypy: disable-error-code="arg-type, call-arg"
-
 import dataclasses
 import functools
 import math

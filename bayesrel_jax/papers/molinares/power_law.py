@@ -1,8 +1,5 @@
 """Chapters 3 and 4: the power law process under squared error."""
 
-# A type checker takes a module's fields, which hold arrays, for its arguments.
-# mypy: disable-error-code="arg-type, call-arg"
-
 import dataclasses
 
 import numpy as np

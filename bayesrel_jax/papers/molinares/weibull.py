@@ -1,8 +1,5 @@
 """Chapter 2: the reliability of a Weibull distribution whose θ has a prior."""
 
-# A type checker takes a module's fields, which hold arrays, for its arguments.
-# mypy: disable-error-code="arg-type, call-arg"
-
 import dataclasses
 import functools
 import itertools
@@ -159,7 +156,8 @@ def _table_2_16(session: Session) -> Sheet:
 
     def compute(_: str, column: str) -> Computed:
         if column == "ratio":
-            found = result.compare(*_LOSSES, "reliability", "imse")
+            first, second = _LOSSES
+            found = result.compare(first, second, "reliability", "imse")
             return Computed(
                 float(found.ratio),
                 float(found.ratio_mcse),
