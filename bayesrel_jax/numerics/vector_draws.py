@@ -28,7 +28,11 @@ _LOW, _HIGH = math.sqrt(_SHIFT), math.sqrt(_SHIFT + 36.1)
 
 def with_vector_draws(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of arrays, quicker under `vmap`. It cannot be differentiated."""
-    rules = {"random_bits": _bits, "bitcast_convert_type": _uniform, "erf_inv": in_double(_erf_inv)}
+    rules: dict[str, Any] = {
+        "random_bits": _bits,
+        "bitcast_convert_type": _uniform,
+        "erf_inv": in_double(_erf_inv),
+    }
     return rewritten(function, {**LOGS, **rules}) if is_wanted() else function
 
 

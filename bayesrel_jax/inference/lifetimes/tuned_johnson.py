@@ -43,7 +43,7 @@ class _Chart(ParameterChart):
         return _HalfLine(*span) if isinstance(span.high, float) and span.high == math.inf else span
 
     def log_density(self, *u: Array) -> Float[Array, ""]:
-        return batch_last(_log_density)(*u, self)
+        return batch_last(_log_density)(u[0], self)
 
 
 def _log_density(u: Array, chart: _Chart) -> Float[Array, ""]:
