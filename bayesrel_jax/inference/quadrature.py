@@ -144,22 +144,25 @@ def _evidence(verdict: Verdict, status: Array, model: BayesianModel) -> Array:
 
 
 def on_chart(
-    chart: Chart, model: BayesianModel, data: Any, *, proper: ArrayLike = True
+    chart: Chart, model: BayesianModel, data: Any, *, earlier: ArrayLike = 0
 ) -> QuadraturePosterior:
-    """Place a grid on `chart`, which is the posterior of `model` given `data`."""
+    """Place a grid on `chart`, which is the posterior of `model` given `data`.
+
+    `earlier` is a status that is known without a grid, and takes precedence over its own.
+    """
     measure = measure_of(build_grid(chart))
-    status = _status(data, model, proper, measure.status)
+    status = _status(data, model, earlier, measure.status)
     return QuadraturePosterior(
         model=model, chart=chart, measure=dataclasses.replace(measure, status=status), status=status
     )
 
 
 @program
-def _status(data: Any, model: BayesianModel, proper: ArrayLike, status: Array) -> Array:
+def _status(data: Any, model: BayesianModel, earlier: ArrayLike, status: Array) -> Array:
     return first_failure(
         unless(getattr(data, "valid", True), Status.INVALID_DATA),
         unless(model.valid, Status.INVALID_PARAMETER),
-        unless(proper, Status.IMPROPER_POSTERIOR),
+        earlier,
         status,
     )
 

@@ -1,8 +1,9 @@
 """Helpers that keep kernels quick and exact under a caller's `jit`, `vmap` and `grad`."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,10 +14,30 @@ from jaxtyping import Array, Bool
 
 from bayesrel_jax.numerics.checks import is_traced
 
+Result = TypeVar("Result")
+
 
 def stop_gradient(tree: Any) -> Any:
     """`jax.lax.stop_gradient` for a pytree whose leaves need not all be arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def remembering_last(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Outside a trace, return the last result again when given the very same objects."""
+    last: list[tuple[Any, Any, Result]] = []
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Result:
+        precision = jnp.result_type(float)
+        for earlier, earlier_precision, result in last[:1]:
+            if earlier_precision == precision and [*map(id, earlier)] == [*map(id, arguments)]:
+                return result
+        result = function(*arguments)
+        if not is_traced((arguments, result)):
+            last[:] = [(arguments, precision, result)]
+        return result
+
+    return call
 
 
 def map_elements(function: Callable[[Any], Any], inputs: Any, ndim: int, batch: int) -> Any:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import bayesrel_jax as br
 from bayesrel_jax import losses, priors
+from bayesrel_jax.answers.families import default_prior
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "scripts" / "examples"
 CROW = np.loadtxt(EXAMPLES / "crow.txt")
@@ -40,11 +41,15 @@ def test_a_variance_that_underflows_gives_no_bounds():
 
 def test_default_intervals_hold_their_level():
     """With a complete sample they are the exact conditional confidence intervals."""
-    rng, repeats = np.random.default_rng(0), 100
-    hits = 0
+    defaults = {
+        name: default_prior(br.Weibull, name, {"shape": 2.0}) for name in ("shape", "scale")
+    }
+    model = br.Weibull.with_priors(**defaults)
+    rng, repeats, hits = np.random.default_rng(0), 200, 0
     for _ in range(repeats):
-        found = by_name(br.fit(lives(7 * rng.weibull(2.0, 5), [1] * 5), "weibull", level=0.6))
-        hits += found["shape"]["credible_lower"] < 2 < found["shape"]["credible_upper"]
+        post = br.posterior(model, lives(7 * rng.weibull(2.0, 5), [1] * 5))
+        low, high = post.interval("shape", 0.6)
+        hits += float(low) < 2 < float(high)
     assert abs(hits / repeats - 0.6) < 3 * np.sqrt(0.24 / repeats)
 
 

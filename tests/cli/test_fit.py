@@ -128,7 +128,9 @@ PUBLISHED = [
 
 @pytest.mark.parametrize(("name", "model", "printed"), PUBLISHED, ids=[row[0] for row in PUBLISHED])
 def test_published_answers(shared, name, model, printed):
-    found = answers(shared / "data" / f"{name}.csv", f"--model {model}")
+    # The answers are classical. Two files go through the posterior as well.
+    plain = name not in ("plp_halfbeak", "life_shock_absorber") and "bayes" not in model
+    found = answers(shared / "data" / f"{name}.csv", f"--model {model}" + " --no-bayes" * plain)
     for key, text in printed.items():
         last_digit = 10.0 ** -len(text.partition(".")[2])
         assert found[key] == pytest.approx(float(text), abs=last_digit / 2), key
@@ -138,7 +140,7 @@ def test_published_answers(shared, name, model, printed):
 
 def test_the_handbooks_critical_value(shared):
     """The handbook's table and ours are both simulated, each to about 0.002."""
-    found = answers(shared / "data" / "plp_milhdbk189_300h.csv", "--model power-law")
+    found = answers(shared / "data" / "plp_milhdbk189_300h.csv", "--model power-law --no-bayes")
     assert found["Cramér-von critical"] == pytest.approx(0.218, abs=0.003)
 
 

@@ -97,7 +97,9 @@ class ConjugatePosterior(Posterior):
     def _quadrature(self) -> QuadraturePosterior:
         chart = ParameterChart(self.model, self.summary, None, self.model.unknown)
         proper = self.status != int(Status.IMPROPER_POSTERIOR)
-        return on_chart(chart, self.model, self.data, proper=proper)
+        return on_chart(
+            chart, self.model, self.data, earlier=unless(proper, Status.IMPROPER_POSTERIOR)
+        )
 
     def _refuse_batch(self) -> None:
         QuadraturePosterior._refuse_batch(self)  # type: ignore[arg-type]

@@ -10,17 +10,14 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.coordinates import Chart, Range, log_prior
-from bayesrel_jax.inference.posterior import Posterior
-from bayesrel_jax.inference.quadrature import QuadraturePosterior, on_chart
-from bayesrel_jax.inference.targets import Target
+from bayesrel_jax.inference.marginalised import MarginalisedPosterior, marginalised
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.weibull import Exposure, WeibullInLogs, exposure
-from bayesrel_jax.numerics.expectations import Expectation
-from bayesrel_jax.numerics.status import Estimate, Status
+from bayesrel_jax.numerics.status import Status, unless
 
 
 class _ScaleFreeChart(Chart):
@@ -67,42 +64,12 @@ class _ScaleFreeChart(Chart):
         return self.model_at(*u).log_likelihood(self.summary)
 
 
-class ScaleFreeWeibullPosterior(Posterior):
-    """The shape's own posterior, and a joint grid that is placed only for other targets."""
-
-    model: BayesianModel
-    data: Lifetimes
-    of_shape: QuadraturePosterior
-    status: Int[Array, ""]
-
-    @property
-    def log_evidence(self) -> Float[Array, ""]:
-        return self.of_shape.log_evidence
-
-    def _serving(self, target: Target) -> QuadraturePosterior:
-        self.of_shape._refuse_batch()
-        if isinstance(target, str) and target == "shape":
-            return self.of_shape
-        chart = _ScaleFreeChart(self.model, self.of_shape.chart.summary, True)  # type: ignore[attr-defined]
-        proper = self.status != int(Status.IMPROPER_POSTERIOR)
-        return on_chart(chart, self.model, self.data, proper=proper)
-
-    def _expect(self, target: Target, expectation: Expectation) -> Estimate:
-        return self._serving(target)._expect(target, expectation)
-
-    def density(self, target: Target, x: ArrayLike) -> Float[Array, "..."]:
-        """The posterior density of a scalar target at `x`, to the accuracy that a plot needs."""
-        return self._serving(target).density(target, x)
-
-
-def scale_free_posterior(model: BayesianModel, data: Lifetimes) -> ScaleFreeWeibullPosterior:
+def scale_free_posterior(model: BayesianModel, data: Lifetimes) -> MarginalisedPosterior:
     """The posterior, for a known location and data without intervals."""
     summary = exposure(data, model.known["location"])
-    chart = _ScaleFreeChart(model, summary, False)
-    of_shape = on_chart(chart, model, data, proper=_may_be_proper(summary))
-    return ScaleFreeWeibullPosterior(
-        model=model, data=data, of_shape=of_shape, status=of_shape.status
-    )
+    marginal, joint = (_ScaleFreeChart(model, summary, both) for both in (False, True))
+    proper = unless(_may_be_proper(summary), Status.IMPROPER_POSTERIOR)
+    return marginalised("shape", marginal, joint, model, data, proper)
 
 
 @jax.jit

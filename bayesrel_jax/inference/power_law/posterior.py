@@ -10,17 +10,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float
 
 from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.inference.coordinates import Chart, Range, log_prior
+from bayesrel_jax.inference.marginalised import marginalised
 from bayesrel_jax.inference.posterior import Posterior, posterior_for
-from bayesrel_jax.inference.quadrature import QuadraturePosterior, on_chart
-from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.power_law import PowerLaw, PowerLawInLogs
-from bayesrel_jax.numerics.expectations import Expectation
-from bayesrel_jax.numerics.status import Estimate
+from bayesrel_jax.numerics.status import Status, unless
 from bayesrel_jax.priors import Jeffreys, Prior
 
 
@@ -62,45 +60,13 @@ class _ScaleFreeChart(Chart):
         return self.model_at(*u).log_likelihood(self.statistics)
 
 
-class ScaleFreePosterior(Posterior):
-    """β's own posterior, and a joint grid that is placed only for targets that need θ."""
-
-    model: BayesianModel
-    statistics: PowerLawStatistics
-    of_beta: QuadraturePosterior
-    status: Int[Array, ""]
-
-    @property
-    def log_evidence(self) -> Float[Array, ""]:
-        return self.of_beta.log_evidence
-
-    def _serving(self, target: Target) -> QuadraturePosterior:
-        self.of_beta._refuse_batch()
-        if isinstance(target, str) and target == "beta":
-            return self.of_beta
-        return _place(self.model, self.statistics, joint=True)
-
-    def _expect(self, target: Target, expectation: Expectation) -> Estimate:
-        return self._serving(target)._expect(target, expectation)
-
-    def density(self, target: Target, x: ArrayLike) -> Float[Array, "..."]:
-        """The posterior density of a scalar target at `x`, to the accuracy that a plot needs."""
-        return self._serving(target).density(target, x)
-
-
-def _place(
-    model: BayesianModel, statistics: PowerLawStatistics, joint: bool
-) -> QuadraturePosterior:
-    chart = _ScaleFreeChart(model.priors["beta"], statistics, joint)
-    return on_chart(chart, model, statistics, proper=statistics.failures > 0)
-
-
 @posterior_for(PowerLaw)
 def _scale_free_posterior(model: BayesianModel, data: Any, **options: Any) -> Posterior | None:
     if options or "beta" not in model.priors or type(model.priors.get("theta")) is not Jeffreys:
         return None
     statistics = PowerLaw._summarise(data, model.known)
-    of_beta = _place(model, statistics, joint=False)
-    return ScaleFreePosterior(
-        model=model, statistics=statistics, of_beta=of_beta, status=of_beta.status
+    marginal, joint = (
+        _ScaleFreeChart(model.priors["beta"], statistics, both) for both in (False, True)
     )
+    proper = unless(statistics.failures > 0, Status.IMPROPER_POSTERIOR)
+    return marginalised("beta", marginal, joint, model, statistics, proper)

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.designs.process import FailureTruncated
+from bayesrel_jax.inference.marginalised import MarginalisedPosterior
 from bayesrel_jax.inference.posterior import Posterior, posterior
-from bayesrel_jax.inference.power_law.posterior import ScaleFreePosterior
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned.general import General, is_smooth, quicken
 from bayesrel_jax.inference.tuned.registry import Tuned, tuned_for
@@ -83,7 +83,7 @@ class _JeffreysTheta(Reduction):
 class _QuickScaleFree(Posterior):
     """The quick form of the posterior under a Jeffreys θ, which has a chart for each target."""
 
-    full: ScaleFreePosterior
+    full: MarginalisedPosterior
     status: Array
 
     @property
@@ -99,7 +99,7 @@ class _QuickScaleFree(Posterior):
 
 def _quick_scale_free(model: BayesianModel, data: Any) -> Posterior:
     full = posterior(model, data)
-    if not isinstance(full, ScaleFreePosterior) or not is_smooth(model):
+    if not isinstance(full, MarginalisedPosterior) or not is_smooth(model):
         return full
     proper = full.statistics.valid & (full.statistics.failures > 0)
     return _QuickScaleFree(full=full, status=unless(proper, Status.INACCURATE))

@@ -34,7 +34,14 @@ _PLANE = Resolution(drops=(1.5, 6, 14, 28), probes=9, zooms=12)
 _FINE_INNER = Resolution(
     drops=(0.1, 0.6, 1.5, 3, 5.5, 9, 14, 21, 32, 50, 100, 1e4), probes=9, zooms=24
 )
-_FINE_OUTER = _LINE._replace(probes=17, spare=24, splits=8)
+# Close drops, since the probability of a tail can turn sharply along the outer coordinate.
+_FINE_OUTER = Resolution(
+    drops=(0.15, 0.5, 1, 1.6, 2.3, 3, 3.8, 4.7, 5.7, 7, 8.5, 11, 15, 26, 45, 1e4, 1e300),
+    probes=17,
+    zooms=24,
+    spare=16,
+    splits=8,
+)
 
 # Nodes are taken in batches of about this many numbers, so that large data sets fit in memory.
 _WORKING_SET = 2**22

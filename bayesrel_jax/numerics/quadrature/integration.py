@@ -22,7 +22,14 @@ from bayesrel_jax.numerics.quadrature.placement import Terms
 from bayesrel_jax.numerics.quadrature.quantiles import Layout, Straightening
 from bayesrel_jax.numerics.quadrature.verdict import Verdict, judge, tolerance
 from bayesrel_jax.numerics.status import Status, first_failure, unless
-from bayesrel_jax.numerics.transforms import any_in_batch, differentiable_as, stop_gradient
+from bayesrel_jax.numerics.transforms import (
+    any_in_batch,
+    differentiable_as,
+    remembering_last,
+    stop_gradient,
+)
+
+_lay_out = remembering_last(quantiles.lay_out)  # a report asks one posterior for many quantiles
 
 
 def log_mass(density: Density, measure: Measure) -> Verdict:
@@ -64,6 +71,7 @@ def _better(first: Verdict, second: Verdict) -> Verdict:
     return jax.tree.map(lambda a, b: jnp.where(improved, a, b), second, first)
 
 
+@remembering_last
 def _finer(density: Density, measure: Measure, focus: "_Focus | None" = None) -> Measure:
     return measure_of(build_fine_grid(density, measure.grid, focus))
 
@@ -116,7 +124,7 @@ def _attempter(
     density: Density, measure: Measure, asked: Expectation
 ) -> Callable[[Function], Verdict]:
     if isinstance(asked, Quantile | Probability):
-        layout = quantiles.lay_out(measure)
+        layout = _lay_out(measure)
         return lambda function: _level(density, measure, layout, function, asked)
     return lambda function: _average(density, measure, function, asked)
 
@@ -196,7 +204,7 @@ def density_at(density: Density, measure: Measure, function: Function, x: Array)
     """The quantity's probability density at each of `x`; NaN where no grid resolves it."""
 
     def attempt(measure: Measure) -> Array:
-        layout = quantiles.lay_out(measure)
+        layout = _lay_out(measure)
         return _slopes(layout, *_straightened(layout, function), x)
 
     if is_traced((density, function, x)):
