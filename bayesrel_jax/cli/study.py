@@ -155,5 +155,5 @@ def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError('--scheduler needs Dask: pip install "bayesrel_jax[dask]"') from None
+        raise ValueError('--scheduler needs Dask: in the checkout, pip install ".[dask]"') from None
     return Client(address, set_as_default=False)

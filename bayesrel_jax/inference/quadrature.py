@@ -94,7 +94,8 @@ class QuadraturePosterior(Posterior):
 
     def _staged(self, target: Target) -> Target:
         self._refuse_batch()
-        if isinstance(target, str | Curve) or not callable(target):
+        # The package's own targets hold their numbers as leaves, and read nothing else.
+        if type(target).__module__.startswith("bayesrel_jax.") or not callable(target):
             return target
         return Staged(target, eqx.filter_eval_shape(_any_model, self.chart))
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 INSTALL = {
-    "NVIDIA GPU": 'pip install "bayesrel_jax[cuda]"',
-    "Cloud TPU": 'pip install "bayesrel_jax[tpu]"',
+    "NVIDIA GPU": 'pip install "jax[cuda13]", or ".[cuda]" in the checkout',
+    "Cloud TPU": 'pip install "jax[tpu]", or ".[tpu]" in the checkout',
 }
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
 

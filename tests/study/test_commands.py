@@ -76,7 +76,7 @@ def test_an_output_cannot_overwrite_the_study(file):
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine with no accelerator")
 def test_devices_lists_what_jax_sees_and_fails_on_what_it_does_not():
-    assert "cpu:0" in (text := invoke("devices").stdout) and "bayesrel_jax[cuda]" in text
+    assert "cpu:0" in (text := invoke("devices").stdout) and ".[cuda]" in text
     assert (
         len(json.loads(invoke("devices", "--json").stdout)["devices"]) == jax.local_device_count()
     )
