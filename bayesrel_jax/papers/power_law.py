@@ -288,7 +288,7 @@ def crow_estimates(loss: losses.Loss) -> tuple[dict[str, Computed], list[Figure]
         "intensity's coefficient": adjusted.intensity(1.0),
         "intensity's exponent": beta - 1,
     }
-    exact = {
+    exact: dict[str, Any] = {
         "MLE of β": classical.beta.estimate,
         "MLE of β, 39 failures": br.running_mles(events)[-2],
         "MLE of θ": theta,

@@ -101,7 +101,8 @@ def _quick_scale_free(model: BayesianModel, data: Any) -> Posterior:
     full = posterior(model, data)
     if not isinstance(full, MarginalisedPosterior) or not is_smooth(model):
         return full
-    proper = full.statistics.valid & (full.statistics.failures > 0)
+    statistics = PowerLaw._summarise(data, model.known)
+    proper = statistics.valid & (statistics.failures > 0)
     return _QuickScaleFree(full=full, status=unless(proper, Status.INACCURATE))
 
 
