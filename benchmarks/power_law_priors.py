@@ -15,6 +15,6 @@ def workloads(quick: bool) -> Iterator[Workload]:
         [
             study.peer("NumPy", peers.numpy_five, count // 10, target=10, chunk=64),
             study.peer("Numba", lambda *c: peers.numba_means(*c, 5), count // 10, target=10),
-            study.peer("NumPy, one fixed grid", peers.numpy_grid, count // 2, None, chunk=128),
+            study.peer("NumPy, one fixed grid", peers.numpy_grid, count // 2, 10, chunk=128),
         ],
     )
