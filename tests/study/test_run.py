@@ -302,5 +302,5 @@ def test_bad_studies_are_explained(changes, words):
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine with no accelerator")
 def test_an_absent_device_is_an_error():
-    with pytest.raises(ValueError, match=r"no gpu device.*bayesrel_jax\[cuda\]"):
+    with pytest.raises(ValueError, match=r"no gpu device.*jax\[cuda13\].*\.\[cuda\]"):
         br.run(STUDY, 10, devices="gpu")
