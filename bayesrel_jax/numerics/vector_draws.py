@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from bayesrel_jax.numerics.layout import computed_once
-from bayesrel_jax.numerics.vector_log import LOGS, _log, horner, in_double, is_wanted, rewritten
+from bayesrel_jax.numerics.rewriting import in_double, rewritten
+from bayesrel_jax.numerics.vector_log import LOGS, _log, horner, is_wanted
 
 # Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
@@ -30,6 +31,8 @@ def with_vector_draws(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of arrays, quicker under `vmap`. It cannot be differentiated."""
     rules: dict[str, Any] = {
         "random_bits": _bits,
+        "random_fold_in": _fold_in,
+        "random_split": _split,
         "bitcast_convert_type": _uniform,
         "erf_inv": in_double(_erf_inv),
     }
@@ -44,18 +47,41 @@ def _uniform(words: Array, *, new_dtype: Any) -> Array | None:
 
 
 def _bits(key: PRNGKeyArray, *, bit_width: int, shape: tuple[int, ...]) -> Array | None:
-    usual = str(jax.random.key_impl(key)) == "threefry2x32" and getattr(
-        jax.config, "jax_threefry_partitionable", False
-    )
-    if not usual or key.shape or bit_width != 64 or math.prod(shape) >= 2**32:
+    if not _is_usual(key, shape) or bit_width != 64:
         return None
-    counters = jnp.arange(math.prod(shape), dtype=np.uint32)
-    return _threefry(jax.random.key_data(key), counters).reshape(shape)
+    high, low = _threefry(jax.random.key_data(key), _counters(shape))
+    return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
+
+
+def _split(key: PRNGKeyArray, *, shape: tuple[int, ...]) -> PRNGKeyArray | None:
+    return _fold_in(key, _counters(shape)) if _is_usual(key, shape) else None
+
+
+def _fold_in(key: PRNGKeyArray, counters: Array) -> PRNGKeyArray | None:
+    if not _is_usual(key, jnp.shape(counters)):
+        return None
+    # As floats the words can be stored, so that each draw from the key does not derive it again.
+    words = [
+        computed_once(half.astype(np.float64)).astype(np.uint32)
+        for half in _threefry(jax.random.key_data(key), counters)
+    ]
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def _is_usual(key: PRNGKeyArray, shape: tuple[int, ...]) -> bool:
+    """Whether this is one key of JAX's default kind, and 32 bits can count the draws."""
+    default = getattr(jax.config, "jax_threefry_partitionable", False)
+    single = str(jax.random.key_impl(key)) == "threefry2x32" and not key.shape
+    return default and single and math.prod(shape) < 2**32
+
+
+def _counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+    return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
 
 
 @jax.jit
-def _threefry(key: UInt32[Array, "2"], counters: UInt32[Array, " n"]) -> Array:
-    """A 64-bit word for each counter."""
+def _threefry(key: UInt32[Array, "2"], counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    """The high and the low word for each counter."""
     keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     high, low = keys[0], counters + keys[1]
     for step in range(1, 6):
@@ -63,7 +89,7 @@ def _threefry(key: UInt32[Array, "2"], counters: UInt32[Array, " n"]) -> Array:
             high += low
             low = ((low << turn) | (low >> (32 - turn))) ^ high
         high, low = high + keys[step % 3], low + (keys[(step + 1) % 3] + step)
-    return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
+    return high, low
 
 
 @functools.cache

@@ -1,19 +1,20 @@
 """Float64 logarithms that a CPU can vectorise, and a way to put them into any function.
 
-XLA calls the C library for each float64 `log` and `log1p`, one number at a time, which also keeps
-the arithmetic around it out of the vector units. A likelihood over many units is mostly that.
+XLA calls the C library for each float64 `log`, `log1p` and `pow`, one number at a time, which also
+keeps the arithmetic around it out of the vector units. A likelihood over many units is mostly that.
 """
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from bayesrel_jax.numerics.rewriting import Rules, in_double, rewritten
 
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 _MANTISSA_BITS = 52
@@ -74,83 +75,23 @@ def _log(x: Array, less_one: Array | None = None) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), top, special) / bottom
 
 
-Rules = Mapping[str, Callable[..., Array | None]]
-"""By a primitive's name, a function of its inputs and parameters. None leaves it as it is."""
+@jax.jit
+def _power(x: Array, y: Array) -> Array:
+    """x^y, within |y ln x| units in the last place, and with C's special cases."""
+    size = jnp.abs(x)
+    value = jnp.exp(jnp.where((y == 0) | (size == 1), 0.0, y * _log(size)))
+    whole, odd = jnp.floor(y) == y, jnp.abs(y - 2 * jnp.floor(y / 2)) == 1
+    value = jnp.where(odd, jnp.copysign(value, x), value)
+    return jnp.where((x < 0) & (x > -jnp.inf) & ~whole, jnp.nan, value)
 
 
-def in_double(function: Callable[..., Array]) -> Callable[..., Array | None]:
-    """The rule that applies `function` where all inputs are float64."""
-
-    def rule(*inputs: Any, **_: Any) -> Array | None:
-        arrays = [jnp.asarray(x) for x in inputs]
-        return function(*arrays) if all(x.dtype == jnp.float64 for x in arrays) else None
-
-    return rule
-
-
-LOGS: Rules = {"log": in_double(_log), "log1p": in_double(lambda x: _log(1 + x, x))}
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+LOGS: Rules = {
+    "log": in_double(_log),
+    "log1p": in_double(lambda x: _log(1 + x, x)),
+    "pow": in_double(_power),
+}
 
 
 def with_vector_logs(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of arrays, with its logarithms replaced. It cannot be differentiated."""
+    """`function` of arrays, with quicker logs and powers. It cannot be differentiated."""
     return rewritten(function, LOGS) if is_wanted() else function
-
-
-def rewritten(function: Callable[..., Any], rules: Rules) -> Callable[..., Any]:
-    """`function` of arrays, with `rules` applied outside its loops and branches.
-
-    They apply to arrays, and to scalars that depend on the arguments, which `vmap` may make arrays.
-    The result may be any pytree; its leaves that are not traced stay as they are.
-    """
-
-    def call(*arguments: Any) -> Any:
-        rest: list[Any] = []
-
-        def traced(*arguments: Any) -> Any:
-            leaves, tree = jax.tree.flatten(function(*arguments))
-            rest.extend([leaves, tree])
-            return [x for x in leaves if isinstance(x, jax.core.Tracer)]
-
-        closed = jax.make_jaxpr(traced)(*arguments)
-        new = iter(_run(closed, arguments, [True] * len(arguments), rules))
-        leaves, tree = rest
-        return tree.unflatten(next(new) if isinstance(x, jax.core.Tracer) else x for x in leaves)
-
-    return call
-
-
-def _run(
-    closed: jex.ClosedJaxpr, arguments: Sequence[Any], vary: Sequence[bool], rules: Rules
-) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-    varying = {variable for variable, mark in zip(jaxpr.invars, vary, strict=True) if mark}
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, jex.Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, list(map(read, equation.invars))
-        marks = [isinstance(x, jex.Var) and x in varying for x in equation.invars]
-        if any(marks):
-            varying.update(equation.outvars)
-        result: Any = equation.outvars[0].aval if equation.outvars else None
-        replaced = None
-        if name in rules and (any(marks) or result.size > 1):
-            replaced = rules[name](*inputs, **equation.params)
-        if name in _CALLS:
-            outputs = _run(equation.params[_CALLS[name]], inputs, marks, rules)
-        else:
-            outputs = _bind(equation, inputs) if replaced is None else [replaced]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _bind(equation: jex.JaxprEqn, inputs: list[Any]) -> list[Any]:
-    """Apply one equation as it stands."""
-    with equation.ctx.manager:
-        outputs = equation.primitive.bind(
-            *inputs, **equation.primitive.get_bind_params(equation.params)
-        )
-    return list(outputs) if equation.primitive.multiple_results else [outputs]

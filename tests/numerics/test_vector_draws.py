@@ -9,6 +9,8 @@ from bayesrel_jax.numerics.vector_draws import with_vector_draws
 
 def draws(key):
     bits = jax.random.bits(key, (3, 7)), jax.random.bits(key), jax.random.bits(key, (3,), "uint32")
+    keys = jax.random.split(key, (2, 3)), jax.random.fold_in(key, bits[2][0])
+    bits += (*map(jax.random.key_data, keys), jax.random.bits(keys[0][1, 2], (4,)))
     return bits, jax.random.normal(key, (50,))
 
 
