@@ -1,7 +1,9 @@
 """Input checks, stated once: a `ValueError` on concrete values, and a flag under a trace."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -90,10 +92,12 @@ def enforce(conditions: Iterable[Condition], owner: str = "") -> None:
 
 def all_hold(conditions: Iterable[Condition]) -> Bool[Array, ""]:
     """Whether every condition holds, as an array: the form of `enforce` for kernels."""
-    result = jnp.asarray(True)
+    # A reduction costs far more than a comparison, so conditions of one shape share one.
+    by_shape: dict[tuple[int, ...], Any] = {}
     for condition in conditions:
-        result &= jnp.all(condition.holds)
-    return result
+        shape = jnp.shape(condition.holds)
+        by_shape[shape] = by_shape.get(shape, True) & condition.holds
+    return functools.reduce(operator.and_, map(jnp.all, by_shape.values()), jnp.asarray(True))
 
 
 def parameter(

@@ -85,20 +85,21 @@ def status_of(valid: Array, data: Lifetimes) -> Array:
 def count_units(data: Lifetimes, status: Array, t: Array, left: bool) -> tuple[Array, Array, Array]:
     """How many units outlast `t`, how many fail by then, and whether all are one or the other."""
     at = jnp.reshape(t, (-1, 1))
-    times, fails, counts = data.times[None], data.failed[None], data.counts[None]
-    upper = times if data.upper is None else data.upper[None]
-    is_dead = fails & ((upper < at) if left else (upper <= at))
-    is_alive = (times >= at) & ~is_dead
+    fails, counts = data.failed[None], data.counts[None]
 
     def total(rows: Array) -> Array:
         return jnp.sum(jnp.where(rows, counts, 0.0), axis=-1).reshape(t.shape)
 
-    alive, failed = total(is_alive), total(is_dead)
+    is_dead = fails & ((data._latest[None] < at) if left else (data._latest[None] <= at))
+    failed = total(is_dead)
+    alive = data.units - failed
+    first_suspension = jnp.min(jnp.where(data.failed | (data.counts == 0), jnp.inf, data.times))
+    straddling = 0.0 if data.upper is None else total(~is_dead & (data.times[None] < at))
     status = first_failure(
         status,
         unless((t >= 0) & (t < jnp.inf), Status.INVALID_PARAMETER),
-        unless(total(~fails & ~is_alive) == 0, Status.EARLY_SUSPENSION),
-        unless(total(~is_dead & ~is_alive) == 0, Status.UNDEFINED),
+        unless(t <= first_suspension, Status.EARLY_SUSPENSION),
+        unless(straddling == 0, Status.UNDEFINED),
     )
     return jnp.where(status == 0, alive, 0.0), jnp.where(status == 0, failed, 0.0), status
 

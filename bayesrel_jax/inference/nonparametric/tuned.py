@@ -1,5 +1,6 @@
 """An extended process's estimates, tabulated over the count that they depend on, for studies."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -63,14 +64,15 @@ class _TabulatedPosterior(Posterior):
         held = (jnp.asarray(table.times)[row] == t) & (alive + failed == table.units)
         result = Estimate.of(jnp.zeros_like(t), status=Status.INACCURATE)
         for tabulated, answers in zip(table.expectations, table.answers, strict=True):
-            found = held & (column >= 0) & (column < answers.value.shape[1])
+            width = answers.value.shape[1]
+            found, at = held & (column >= 0) & (column < width), row * width + column
             found &= eqx.tree_equal(*jax.tree.map(jnp.asarray, (tabulated, expectation)))
-            result = jax.tree.map(
-                lambda new, old, found=found: jnp.where(found, jnp.asarray(new)[row, column], old),
-                answers,
-                result,
-            )
+            result = jax.tree.map(functools.partial(_pick, found, at), answers, result)
         return flagged(result, status)
+
+
+def _pick(found: Array, at: Array, table: Array, otherwise: Array) -> Array:
+    return jnp.where(found, jnp.ravel(table).at[at].get(wrap_negative_indices=False), otherwise)
 
 
 @tuned_for(ExtendedProcess)

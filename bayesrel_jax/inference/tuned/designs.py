@@ -12,6 +12,7 @@ from bayesrel_jax.designs.base import Design
 from bayesrel_jax.designs.lifetimes import Complete, ProgressiveTypeII, TypeII
 from bayesrel_jax.inference.lifetimes.gamma_kernel import SCALES
 from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.exponential import Exponential
 from bayesrel_jax.models.gamma import Gamma
 from bayesrel_jax.numerics import samplers
 from bayesrel_jax.numerics.checks import as_real
@@ -48,15 +49,17 @@ class ByTotal(Design):
     def simulate(self, key: PRNGKeyArray, model: Any) -> Totalled:
         # The gamma draw uses the key's stream 0.
         log_g = samplers._log_quantile(jax.random.bits(key), jnp.asarray(self.quantile, float))
-        data = self.plain.simulate(jax.random.fold_in(key, 1), model)
+        key = jax.random.fold_in(key, 1)
         if self.family is Gamma:
-            power, start, log_total = 1.0, 0.0, log_g + jnp.log(model.scale)
-        else:
-            power, start = model.shape, model.location
-            log_total = power * model._log_age(log_g)
-        logs = jnp.log(data.times - start)
-        logs += (log_total - jax.nn.logsumexp(power * logs)) / power
-        return Totalled(data, start + jnp.exp(logs), log_total)
+            data, log_total = self.plain.simulate(key, model), log_g + jnp.log(model.scale)
+            return Totalled(data, _rescaled(data.times, log_total), log_total)
+        hazards = self.plain.simulate(key, Exponential(1.0))
+        times = model._age_at(_rescaled(hazards.times, log_g))
+        return Totalled(hazards, times, model.shape * model._log_age(log_g))
+
+
+def _rescaled(values: Array, log_total: Array) -> Array:
+    return values * (jnp.exp(log_total) / jnp.sum(values))
 
 
 def failures_of(design: Any) -> int | None:
