@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.inference.registry import Registry
 from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
-from bayesrel_jax.numerics.checks import as_real, enforce, fresh, within
-from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile, Variance
+from bayesrel_jax.numerics.checks import as_real, enforce, fresh, is_traced, within
+from bayesrel_jax.numerics.expectations import Expectation, Mean, Probability, Quantile, Variance
 from bayesrel_jax.numerics.programs import program
+from bayesrel_jax.numerics.quadrature.rules import float_info
+from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate, Reported, Status, first_failure, unless
+from bayesrel_jax.numerics.transforms import any_in_batch
 
 
 class Interval(NamedTuple):
@@ -82,14 +86,36 @@ class Posterior(Reported):
         return Interval(*(jnp.where(condition.holds, end, jnp.nan) for end in ends))
 
     def variance(self, target: Target) -> Estimate:
-        """The posterior variance of `target`."""
-        return self._expect(target, Variance())
+        """The posterior variance of `target`. One that is too small for a float is INACCURATE."""
+        found = self._expect(target, Variance())
+
+        def checked() -> Estimate:
+            return _unless_underflown(found, self._expect(target, Mean()).value)
+
+        if is_traced(found):
+            return jax.lax.cond(any_in_batch(found.value < _least()), checked, lambda: found)
+        return checked() if np.any(np.asarray(found.value) < _least()) else found
 
     def sd(self, target: Target) -> Float[Array, "..."]:
         """The posterior standard deviation: inf if it diverges, and NaN on any other failure."""
         variance = self.variance(target)
         diverges = variance.status == int(Status.DOES_NOT_EXIST)
         return jnp.where(diverges, jnp.inf, jnp.sqrt(variance.value))
+
+
+def _least() -> float:
+    """Below this, a sum of squares may have lost terms that matter to underflow."""
+    return float(float_info().tiny / float_info().eps)
+
+
+@program
+def _unless_underflown(variance: Estimate, mean: Array) -> Estimate:
+    """A vanishing variance stands if its root is below the tolerance on the mean, or that is 0."""
+    lost = (
+        (variance.value < _least()) & (mean != 0) & (jnp.abs(mean) < _least() ** 0.5 / tolerance())
+    )
+    status = first_failure(variance.status, unless(~lost, Status.INACCURATE))
+    return Estimate.of(variance.value, jnp.where(lost, _least(), variance.error), status)
 
 
 @program

@@ -143,3 +143,17 @@ def test_camara_and_tsokos_weibull_example():
 
     got = estimates(br.posterior(model, data, method=method))
     assert_allclose(got, [1.12239, 1.12235, 0.98103, 1.12136], atol=2e-5)
+
+
+def test_a_variance_that_underflows_is_flagged_and_that_of_a_constant_is_not():
+    model = br.WeibullTheta.with_priors(shape=2.0, theta=priors.Jeffreys())
+
+    def variances(unit):
+        post = br.posterior(model, br.Lifetimes(TIMES * unit))
+        return post.variance("theta"), post.variance(br.Curve("reliability", 0.0))
+
+    exact = stats.invgamma(10, scale=np.sum(TIMES**2)).var()
+    theta, constant = jax.jit(jax.vmap(variances))(np.array([1e-60, 1e-90]))
+    assert_allclose(theta.value[0], exact * 1e-240, rtol=1e-10)
+    assert theta.status[1] == variances(1e-90)[0].status == br.Status.INACCURATE
+    assert np.all(constant.value == 0)
