@@ -22,6 +22,7 @@ from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.expectations import Expectation
 from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate, Status, unless
+from bayesrel_jax.numerics.vector_log import with_vector_logs
 from bayesrel_jax.priors import Jeffreys
 
 # With this many failures the likelihood is nearly normal, and less work will do.
@@ -48,11 +49,10 @@ class _KnownTheta(Reduction):
             expected = jnp.exp(z)
             step = (n + n * z - beta * total - z * expected) / (n + z * z * expected)
             beta *= 1 + jnp.clip(step, -0.5, 1 / typical)
-        settled = (
-            40 * typical * step**2 < tolerance()
-        )  # the next step is about `typical` times its square
+        # The next step is about `typical` times the square of this one.
+        settled = 40 * typical * step**2 < tolerance()
         valid = statistics.valid & (statistics.failures == n) & settled
-        return statistics, (jnp.log(beta), beta * x), valid
+        return statistics, (with_vector_logs(jnp.log)(beta), beta * x), valid
 
     def summary_at(self, point: Array) -> PowerLawStatistics:
         inverse, z = jnp.exp(-point[0]), point[1]
@@ -129,13 +129,14 @@ def tuned_power_law(
         return rest
     # A fixed truth spreads ln β over about 20 deviations, and a drawn one over about 7 more units.
     deviations = 20 + (7 * math.sqrt(information) if isinstance(truth, BayesianModel) else 0)
-    columns = min(8 * math.ceil(deviations * (1 if n >= _MANY else 3) / 8), 2048)
     easy = plain and n >= _MANY
+    patched = easy and (is_smooth(model) or n >= 2 * _MANY)
+    # A kernel prior's modes bend the estimate, so that its patches must be smaller.
+    each = 3 if n < _MANY else 2 if patched and not is_smooth(model) else 1
+    columns = min(8 * math.ceil(deviations * each / 8), 2048)
     # By trial, the rules are most accurate near this power: the likelihood is gamma in (T/θ)^β.
     power = max(math.log(n) - 0.9, 0.3) if rows > 1 else 1.0
     # Beyond these limits on z, the sum of ln(T/t_i) would be negative.
     limits = (-1.36, math.log(n) + 0.82)
-    plan = Plan(
-        (columns, rows), 10 if easy else 16, power, limits, patched=easy and is_smooth(model)
-    )
+    plan = Plan((columns, rows), 10 if easy else 16, power, limits, patched)
     return tabulate(reduction, plan, truth, design, targets, loss, rest)

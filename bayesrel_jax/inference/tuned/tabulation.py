@@ -49,7 +49,7 @@ class Plan(NamedTuple):
         nodes: The nodes in a cell.
         power: The unknown to this power has a nearly normal likelihood.
         limits: Bounds on the second statistic.
-        patched: Whether to keep polynomials in place of the rules.
+        patched: Whether to keep polynomials in place of the rules, if they serve as many.
     """
 
     shape: tuple[int, int]
@@ -85,17 +85,22 @@ def tabulate(
         built = _build(reduction, plan, corners, targets, loss)
     if built is None:
         return rest
-    with np.errstate(over="ignore"):  # a mean too large for float32 just fails its check
-        checked = _certify(reduction, targets, loss, plan.patched, _by_cell(corners), *built)
-    rules, columns = jax.tree.map(np.asarray, checked)
-
     steps = (high - low) / plan.shape
     cells = np.ravel_multi_index(((pilot - low) // steps).astype(int).T, plan.shape, mode="clip")
-    usable = [
-        np.isfinite(column.error).reshape(math.prod(plan.shape), -1).all(axis=1)
-        for column in columns
-    ]
-    if np.all(usable, axis=0)[cells].mean() < 0.9:
+
+    def certified(patched: bool) -> tuple[float, Any, Any]:
+        """The share of the pilot that is served, and the table's rows."""
+        with np.errstate(over="ignore"):  # a mean too large for float32 just fails its check
+            checked = _certify(reduction, targets, loss, patched, _by_cell(corners), *built)
+        rules, columns = jax.tree.map(np.asarray, checked)
+        errors = np.hstack([column.error.reshape(math.prod(plan.shape), -1) for column in columns])
+        return np.isfinite(errors).all(axis=1)[cells].mean(), rules, columns
+
+    best = certified(plan.patched)
+    if plan.patched and best[0] < 1:  # what is handed back costs far more than patches save
+        best = max(best, certified(False), key=lambda table: table[0])
+    served, rules, columns = best
+    if served < 0.9:
         return rest
     return Table(reduction, targets, loss, low, steps, rules, columns, rest, plan.shape)
 

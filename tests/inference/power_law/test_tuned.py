@@ -72,6 +72,15 @@ def test_kinks_gaps_and_a_curve_in_float32():
     np.testing.assert_allclose(estimate.value[rows], np.exp(weights @ log_intensity.T), rtol=1e-4)
 
 
+@pytest.mark.parametrize("points", [KINKED.points, [0.5, 1.0]], ids=["near", "far apart"])
+def test_a_kernel_prior_is_served_however_sharply_its_modes_switch(points):
+    prior = priors.KernelDensity(points, 0.02)
+    estimate, statistics = run(prior)
+    rows, weights = brute_force(prior, statistics, estimate)
+    assert np.mean(estimate.status == 0) > 0.999
+    np.testing.assert_allclose(estimate.value[rows], weights @ BETA, rtol=1e-6)
+
+
 def test_an_estimate_that_may_not_exist_is_handed_back():
     # With θ integrated out the posterior is Gamma(n - 1, S), so E exp(f β) needs f < S.
     f, n = 3.5, 10
