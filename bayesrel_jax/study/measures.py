@@ -40,8 +40,9 @@ _COARSE = 0.01
 class Row:
     """How one estimator did on one target. Each measure has its standard error in `*_mcse`.
 
-    Measures have the target's shape, and cover the replicates that did not fail. One that was not
-    asked for, or does not apply, is None.
+    Measures have the target's shape, and cover the replicates that did not fail; `coverage` and
+    `width` cover those that gave an interval. One that was not asked for, or does not apply, is
+    None.
 
     Attributes:
         failed: How many of the `replicates` gave no estimate.
@@ -115,7 +116,7 @@ class _Series:
         self.square = name in ("squared_error", "integrated") or name.startswith("loss:")
         self.n, mean, self.m2 = (diagonal(x)[:, e] for x in moments[:3])
         self.m4, self.largest = moments.m4[:, e], moments.largest[:, e]
-        self.mean = np.where(self.n > 0, mean, np.nan)
+        self.mean = np.where((self.n > 0) & np.isfinite(mean), mean, np.nan)
         self.variance = np.where(self.n > 1, np.maximum(self.m2, 0) / (self.n - 1), np.nan)
         self.mcse = np.sqrt(self.variance / self.n)
 
@@ -192,6 +193,11 @@ def row_of(
         if undefined := int((error.n - loss.n).max()):
             notes.append(f"The loss {name} is undefined for {undefined} estimates: it has no risk.")
 
+    sources = _SERIES | {f"risk_{name}": f"loss:{name}" for name in layout.losses}
+    for name, source in sources.items():
+        if name in found and np.isinf(series[source].largest).any():
+            notes.append(f"Some replicates make {name} infinite, or overflow: it is left as NaN.")
+
     unreliable = tuple(name for name, (_, _, heavy) in found.items() if heavy)
     # The nodes of a CurveOver were not asked for, and its far tail is nearly always heavy.
     nodes = (
@@ -265,6 +271,9 @@ def comparison_of(
     sources |= {"rmse": "squared_error", **{f"risk_{x}": f"loss:{x}" for x in layout.losses}}
     if measure not in sources:
         raise ValueError(f"cannot compare {measure!r}; this target has {', '.join(sources)}")
+    for e in (a, b) if measure in ("coverage", "width") else ():
+        if not layout.targets[t].has_interval[e]:
+            raise ValueError(f"cannot compare {measure}: {layout.estimators[e]!r} has no interval")
     moments = tally.series[sources[measure]]
     n = moments.replicates[:, a, b]
     usable = n > 0

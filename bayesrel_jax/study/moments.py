@@ -7,6 +7,7 @@ import numpy as np
 # How many of the largest magnitudes are kept. They give the shape of the tail to about 0.08.
 _TAIL = 201
 _GROUPS = 1024  # several times as many, so that few groups hold two of them
+_FAR = 100  # a squared shift of so many variances costs two digits
 
 
 class Moments(NamedTuple):
@@ -44,7 +45,7 @@ class Moments(NamedTuple):
         if np.isnan(total).any():
             present = ~np.isnan(values)
             np.copyto(values, 0.0, where=~present)
-            total = values.sum(-1)
+            total, given = values.sum(-1), values.copy()
         work = np.empty_like(values)
         largest = _largest(np.abs(values, out=work)) if tail else np.zeros((*total.shape, 0))
         count = np.full(total.shape, values.shape[-1]) if present is None else present.sum(-1)
@@ -66,6 +67,14 @@ class Moments(NamedTuple):
             mean += shift
             m2 = np.einsum("ean,ebn->eab", squares, weights) - pairs * shift**2
             cross -= pairs * shift * shift.swapaxes(1, 2)
+            # A wild value of a where b has none moves a's centre far from the values that they
+            # share, and centring has then cost those their digits.
+            for e, a, b in np.argwhere((pairs > 0) & ~(pairs * shift**2 <= _FAR * m2)):
+                shared = given[e, [a, b]][:, present[e, a] & present[e, b]]
+                centres = shared.mean(-1)
+                x, y = shared - centres[:, None]
+                mean[e, a, b], m2[e, a, b] = centres[0], np.sum(x * x)
+                cross[e, a, b] = cross[e, b, a] = np.sum(x * y)
         return cls(pairs, np.where(pairs > 0, mean, 0.0), m2, cross, m3, m4, largest)
 
     def merged(self, other: "Moments") -> "Moments":

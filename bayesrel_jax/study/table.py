@@ -107,7 +107,10 @@ def _failure_notes(row: Row) -> Iterator[str]:
         reasons = ", ".join(f"{most}{np.max(n):,} {status}" for status, n in row.failures.items())
         yield f"Left out as failed: {reasons}. The first is replicate {row.first_failure}."
     if row.interval_failed is not None and np.any(row.interval_failed != row.failed):
-        yield f"{np.max(row.interval_failed):,} replicates gave no interval."
+        yield (
+            f"Coverage and width count every interval, with or without an estimate; "
+            f"{np.max(row.interval_failed):,} replicates gave none."
+        )
 
 
 def with_error(value: float, error: float) -> str:

@@ -1,5 +1,6 @@
 """Every measure against NumPy on the kept estimates, and its standard error against repetition."""
 
+import dataclasses
 import json
 
 import equinox as eqx
@@ -184,6 +185,28 @@ def test_imse_matches_quadrature_and_a_coarse_rule_is_reported():
     assert len(frame) == 2 * (33 + 42 + 4) and frame["imse"].count() == 6
     assert "intensity" not in frame["target"].values and "range on [0.5, 300]" in str(result)
     json.dumps(result.to_dict(), allow_nan=False)
+
+
+@pytest.mark.parametrize("wild", [1e3, 1e9, 1e30, np.inf])
+def test_a_wild_value_where_the_other_estimator_failed_does_not_enter_a_pair(wild):
+    x = np.random.default_rng(0).exponential(size=(1, 2, 500))
+    x[0, :, 7] = wild, np.nan
+    shared = np.delete(x[0], 7, axis=1)
+    with np.errstate(all="ignore"):
+        found = Moments.of(x[..., :99].copy()).merged(Moments.of(x[..., 99:].copy()))
+    sums = np.cov(shared, ddof=0) * 499
+    np.testing.assert_allclose(found.mean[0, [0, 1], [1, 0]], shared.mean(1), rtol=1e-12)
+    np.testing.assert_allclose(found.m2[0, [0, 1], [1, 0]], sums.diagonal(), rtol=1e-12)
+    np.testing.assert_allclose(found.cross[0, [0, 1], [1, 0]], sums[0, 1], rtol=1e-10)
+
+
+def test_an_infinite_loss_is_explained_and_absent_intervals_cannot_be_compared():
+    study = dataclasses.replace(FIXED, losses={"steep": lambda x, truth: jnp.exp(200 * x)})
+    with pytest.warns(RuntimeWarning, match="make risk_steep infinite"):
+        result = br.run(study, 400)
+    assert np.isnan(result["a", "mean"].risk["steep"])
+    with pytest.raises(ValueError, match="'first' has no interval"):
+        result.compare("a", "first", "mean", "coverage")
 
 
 @given(st.integers(0, 2**32), st.sampled_from([7, 300, 9000]), st.floats(0, 1), st.booleans())
