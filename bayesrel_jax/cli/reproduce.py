@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from bayesrel_jax.cli.runtime import computing, print_json
+from bayesrel_jax.cli.runtime import check_outputs, computing, print_json
 from bayesrel_jax.papers import catalogue
 
 # With fewer, a standard error means little, and the verdicts rest on standard errors.
@@ -45,8 +45,7 @@ def reproduce(
     """Recompute published tables, and say of each cell whether it agrees."""
     try:
         entries = catalogue.select(names or ["all"])
-        if report is not None and (report.is_dir() or not report.parent.is_dir()):
-            raise ValueError(f"cannot write {report}: it is a folder, or its folder does not exist")
+        check_outputs(__file__, report)
     except (ValueError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(2) from None
@@ -82,10 +81,9 @@ def reproduce(
 
 def _release_kernels() -> None:
     """Drop what earlier tables compiled. Kept to the end, it would take over 2 GB."""
-    from bayesrel_jax.study import batching, job
+    from bayesrel_jax.study.job import forget_kernels
 
-    job._ENGINES.clear()
-    batching.forget_programs()
+    forget_kernels()
     gc.collect()
     # glibc keeps what the compiler's threads freed, and later ones reuse little of it.
     if sys.platform == "linux":

@@ -1,6 +1,7 @@
 """What a study is: a truth, a design, targets and estimators."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import json
@@ -15,6 +16,7 @@ from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.numerics.checks import as_real, check_rank, enforce, within
 from bayesrel_jax.study.estimator import Estimator
 from bayesrel_jax.study.integrals import CurveOver
+from bayesrel_jax.study.mistakes import Variables, variables_of, warn_of_shared_variables
 
 Label = str | int | float | bool | None
 
@@ -72,6 +74,11 @@ class Study:
         for name in ("targets", "estimators"):
             if not tidy[name]:
                 raise ValueError(f"Study: {name} is empty, but at least one is needed")
+        _ = self._variables  # now, before a loop moves on
+
+    @functools.cached_property
+    def _variables(self) -> Variables:
+        return variables_of(self.truth, self.design, self.targets, self.estimators, self.losses)
 
     @staticmethod
     def grid(build: Callable[..., "Study"], /, **axes: Iterable[Any]) -> list["Study"]:
@@ -110,6 +117,7 @@ def scenarios_of(studies: Any) -> list[Study]:
     for study in found:
         if not isinstance(study, Study):
             raise TypeError(f"expected a Study, got {study!r:.80}")
+    warn_of_shared_variables(study._variables for study in found)
     if isinstance(studies, Mapping) or (len(found) > 1 and not any(s.scenario for s in found)):
         names = studies if isinstance(studies, Mapping) else range(len(found))
         # The name is only for the table: each study keeps the random numbers that it has alone.

@@ -6,6 +6,7 @@ import functools
 import importlib.util
 import pickle
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -39,7 +40,8 @@ class Workers:
         self._executor, self._local = executor, executor is None
         self._dask = hasattr(executor, "scheduler_info")
         self._payloads: dict[Job, bytes] = {}
-        self._pending: collections.deque[Any] = collections.deque()
+        self._pending: collections.deque[tuple[Job, Any]] = collections.deque()
+        self._warned = False
         # A span takes milliseconds, which is about what a scheduler spends on a task.
         self.batch = 1 if self._local else 32
         if self._local:
@@ -58,15 +60,27 @@ class Workers:
         for number, task in enumerate(tasks):
             if number % 64 == 0:  # asking a scheduler costs a round trip
                 ahead = 4 * self.threads()
-            self._pending.append(self._submit(task))
+            self._pending.append((task.job, self._submit(task)))
             while len(self._pending) >= ahead:
                 yield self._next()
         while self._pending:
             yield self._next()
 
     def _next(self) -> Any:
-        result = self._pending[0].result()
+        job, future = self._pending[0]
+        result = future.result()
         self._pending.popleft()
+        if not self._local:
+            code, result = result
+            if code != job.code.current and not self._warned:
+                self._warned = True
+                warnings.warn(
+                    "a worker's copy of the study's code is not the same as this process's, so "
+                    "its numbers may be another study's. Workers import your modules themselves: "
+                    "give them the same files and settings, and restart them.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
         return result
 
     def _submit(self, task: Task) -> Any:
@@ -83,10 +97,12 @@ class Workers:
 
     def close(self) -> None:
         """Drop the work that has not started. The user's executor stays open."""
+        for job, _ in self._pending:
+            job.abandoned = True
         if self._local:
             self._executor.shutdown(wait=False, cancel_futures=True)
         elif not self._dask:  # Dask drops a task once nothing refers to its future
-            for future in self._pending:
+            for _, future in self._pending:
                 future.cancel()
         self._pending.clear()
 
@@ -113,8 +129,11 @@ _UNPICKLING = threading.Lock()
 
 
 def run_replicates(payload: bytes, method: str, arguments: tuple[Any, ...]) -> Any:
-    """A task, on a worker. A job is rebuilt once, so that its functions are traced once."""
+    """A task, on a worker: the digest of the job's code as it is there, and the result.
+
+    A job is rebuilt once, so that its functions are traced once.
+    """
     _keep_freed_memory()
     with _UNPICKLING:
         job = _unpickled(payload)
-    return getattr(job, method)(*arguments)
+    return job.code.current, getattr(job, method)(*arguments)

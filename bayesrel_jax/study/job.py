@@ -12,12 +12,14 @@ import numpy as np
 
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.study.batching import forget_programs
+from bayesrel_jax.study.changes import Watch
 from bayesrel_jax.study.definition import Study, stream_of
 from bayesrel_jax.study.devices import find_devices, precision
 from bayesrel_jax.study.engine import Engine
-from bayesrel_jax.study.fingerprint import digest
+from bayesrel_jax.study.fingerprint import Survey, digest
 from bayesrel_jax.study.integrals import resolve
 from bayesrel_jax.study.kernel import Kernel, Outcome, sampler
+from bayesrel_jax.study.mistakes import check_draws
 from bayesrel_jax.study.once import Once
 from bayesrel_jax.study.structure import Structure
 from bayesrel_jax.study.tally import Kept, Layout, Tally, TargetLayout, summarise
@@ -32,21 +34,13 @@ class Description(NamedTuple):
     backend: str
 
 
-@dataclasses.dataclass
-class _Code:
-    """What is known of the user's code in the kernels of one structure.
-
-    JAX reuses a function's trace even after a global that it reads has changed, which would give
-    the old study's numbers. A changed digest shows that. What the code changes by itself while it
-    is traced, such as a counter, is no change to the study: those digests are `equivalent`.
-    """
-
-    digest: str | None = None
-    equivalent: set[str] = dataclasses.field(default_factory=set)
+_ENGINES, _CHECKED = Once(64), Once(1024)
 
 
-_CODE = Once(1024)
-_ENGINES = Once(64)
+def forget_kernels() -> None:
+    """Drop everything that has been tuned, traced or compiled."""
+    _ENGINES.clear()
+    forget_programs()
 
 
 @dataclasses.dataclass(eq=False)
@@ -63,15 +57,12 @@ class Job:
     def __post_init__(self) -> None:
         self.kernel = Kernel.of(self.study)
         self._structure = Structure(self.kernel)
-        numbers, self._rest = eqx.partition(self.kernel, eqx.is_array)
-        values, now = digest(jax.tree.leaves(numbers)), digest(self._rest)
-        code = _CODE.get(self._structure, _Code)
-        if now not in code.equivalent:
-            if code.digest is not None:
-                _ENGINES.clear()
-                forget_programs()
-            code.digest, code.equivalent = now, {now}
-        self._code, self._values = code, values
+        numbers, rest = eqx.partition(self.kernel, eqx.is_array)
+        self._values = values = digest(jax.tree.leaves(numbers))
+        self.code = code = Watch(self._structure, rest)
+        if code.changed:
+            forget_kernels()
+        self.abandoned = False  # by its run, while a thread may still be compiling it
         self._engine: Engine | None = None
         study = self.study
         stream = f"{stream_of(study):016x}"
@@ -123,9 +114,14 @@ class Job:
 
     def _build(self, devices: tuple[Any, ...]) -> Engine:
         try:
-            return Engine(self.kernel, devices, self.chunk_size)
+            engine = Engine(self.kernel, devices, self.chunk_size)
+            if Survey((self.kernel.truth, self.kernel.design)).own:
+                key = self._structure, self.code.digest
+                _CHECKED.get(key, lambda: check_draws(self.kernel.simulate))
+            return engine
         finally:
-            self._code.equivalent.add(digest(self._rest))
+            if not self.abandoned:  # after Ctrl-C, a change may well be the user's
+                self.code.traced()
 
     @functools.cached_property
     def _layout(self) -> Layout:

@@ -33,7 +33,9 @@ _ROOMY_CHUNK = 2**16
 _SOONEST, _LATEST = 0.25, 30.0
 # How far a recomputed estimate may lie from the stored one: ten times what studies promise.
 _PROBE_TOLERANCE = {"float64": 1e-5, "float32": 1e-3}
-_COLUMNS = {field.name for field in dataclasses.fields(Row)} - {"scenario"} | {"element"}
+_FEWEST_TO_VARY = 100  # with fewer replicates, a discrete estimate may well repeat
+_COLUMNS = {field.name for field in dataclasses.fields(Row)} - {"scenario"}
+_COLUMNS |= {"element", "imse_low", "imse_high"}
 
 
 def run(
@@ -87,7 +89,8 @@ def run(
         aims = stopping.checked_aims(until_mcse, {x: None for s in studies for x in s.losses})
     if executor is not None and not (devices is None or isinstance(devices, str)):
         raise ValueError("with an executor, give devices as a name such as 'gpu'")
-    if clashes := _COLUMNS.intersection(name for s in studies for name in s.scenario):
+    risks = {f"risk_{x}{end}" for s in studies for x in s.losses for end in ("", "_mcse")}
+    if clashes := (_COLUMNS | risks).intersection(name for s in studies for name in s.scenario):
         raise ValueError(f"the label {min(clashes)!r} is also a column of the result; rename it")
     scenarios = [_Scenario(Job(s, seed, dtype, chunk_size, devices, keep)) for s in studies]
 
@@ -105,6 +108,12 @@ def run(
     if notes:
         more = f" The table has {len(notes) - 1} more such notes." if len(notes) > 1 else ""
         warnings.warn(notes[0] + more, RuntimeWarning, stacklevel=2)
+    if result.replicates >= _FEWEST_TO_VARY and not any(map(_varies, result)):
+        warnings.warn(
+            "every replicate gave the same estimates; does the design draw from its key?",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     if aims is not None and (ratio := stopping.shortfall(list(result), aims)) > 1:
         warnings.warn(
             f"the cap of {cap:,} replicates was reached with a standard error {ratio:.3g} times "
@@ -113,6 +122,11 @@ def run(
             stacklevel=2,
         )
     return result
+
+
+def _varies(row: Row) -> bool:
+    """False only if the estimates are known to be all alike, but for rounding."""
+    return not np.all(row.empirical_se <= 1e-13 * np.maximum(np.abs(row.mean), np.abs(row.bias)))
 
 
 class _Scenario:
@@ -207,6 +221,14 @@ def _continue_folder(scenarios: list[_Scenario], folder: Checkpoint, cap: int) -
             scenario.saved_batches = len(furthest.kept or ())
 
 
+def _apart(old: np.ndarray, new: np.ndarray, tolerance: float) -> bool:
+    """Whether values differ. On other hardware, a borderline failure or two may change sides."""
+    size = np.where(np.isfinite(old), np.abs(old), 0.0).max(-1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        moved = np.abs(old - new) > tolerance * size
+    return bool(moved.any() or ((np.isnan(old) != np.isnan(new)).sum(-1) > 2).any())
+
+
 @dataclasses.dataclass
 class _Run:
     """The loop that hands out spans of replicates, and merges their tallies in order."""
@@ -243,11 +265,12 @@ class _Run:
         tasks = (Task(s.job, "tallies", ([(0, min(s.done, PROBE))],)) for s, _ in resumed)
         for (_, stored), [(tally, _)] in zip(resumed, self.workers.results(tasks), strict=True):
             for old, new in zip(stored.tally.targets, tally.targets, strict=True):
-                size = np.nan_to_num(np.abs(old.probe)).max(-1, keepdims=True)
-                if (np.abs(old.probe - new.probe) > _PROBE_TOLERANCE[stored.dtype] * size).any():
+                pairs = (old.probe, new.probe), (old.truth[..., None], new.truth[..., None])
+                if any(_apart(*pair, _PROBE_TOLERANCE[stored.dtype]) for pair in pairs):
                     raise ValueError(
                         "the stored work is from a different study: its first replicates now give "
-                        f"other estimates. It was made with {stored.versions}. Start afresh."
+                        f"other estimates or truths. It was made with {stored.versions}. Start "
+                        "afresh."
                     )
 
     def _advance(self, scenarios: list[_Scenario]) -> None:

@@ -10,7 +10,9 @@ from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 import equinox as eqx
+import jax
 
+_JITTED = type(jax.jit(abs))
 _FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "compare")
 # What creating the class with its fields makes anew.
 _REMADE = (
@@ -32,6 +34,9 @@ def dumps(item: Any) -> bytes:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
+        if type(item) is _JITTED and hasattr(item, "__wrapped__"):
+            make, arguments, state, *_ = tuple(item.__reduce_ex__(self.proto))
+            return make, arguments, (state, item.__wrapped__), None, None, _rewrap
         reduced = super().reducer_override(item)
         if reduced is NotImplemented or not (
             isinstance(item, type) and issubclass(item, eqx.Module)
@@ -45,6 +50,12 @@ class _Pickler(cloudpickle.Pickler):
         members = {name: member for name, member in vars(item).items() if name not in _REMADE}
         # Members come second, as state, because they may refer to the class.
         return _skeleton, (item.__name__, item.__bases__, fields), members, None, None, _fill
+
+
+def _rewrap(jitted: Any, state: tuple[Any, Any]) -> None:
+    """A jitted function's own pickle forgets what it wraps, which a digest has to see."""
+    jitted.__setstate__(state[0])
+    jitted.__wrapped__ = state[1]
 
 
 def _skeleton(name: str, bases: tuple[type, ...], fields: dict[str, dict[str, Any]]) -> type:

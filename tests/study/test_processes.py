@@ -25,15 +25,20 @@ from bayesrel_jax import designs, estimators
 
 SHRINK = {"by": 0.9, "kinds": {"a", "b", "c"}}
 
+shrunk = jax.jit(lambda x: x * SHRINK["by"])
+
 class Halvings(estimators.Estimator):
     floor: jax.Array = br.parameter(0.0, default=1.0)
+
+    def __check_init__(self):
+        assert SHRINK
 
     def fit(self, data):
         start, large = (data.times[-1], 0.0), lambda s: s[0] > self.floor
         return jax.lax.while_loop(large, lambda s: (s[0] / 2, s[1] + 1), start)[1]
 
     def estimate(self, fit, target):
-        return br.Estimate.of(fit * SHRINK["by"])
+        return br.Estimate.of(shrunk(fit))
 
 study = br.Study(
     br.PowerLaw(0.7, 2.0),
@@ -109,6 +114,7 @@ def test_a_run_ended_by_a_signal_resumes_in_another_process(file, study, unbroke
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.filterwarnings("error:a worker's copy")
 def test_a_dask_cluster_agrees_even_when_a_worker_is_killed(file, study, unbroken, tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -124,7 +130,7 @@ def test_a_dask_cluster_agrees_even_when_a_worker_is_killed(file, study, unbroke
         options = ["--replicates=64000", "--chunk-size=4", "--json"]
         address = f"--scheduler={cluster.scheduler_address}"
         printed = CliRunner().invoke(app, ["study", str(file), address, *options])
-        assert json.loads(printed.stdout) == unbroken.to_dict()
+        assert json.loads(printed.stdout) == unbroken.to_dict() and "copy" not in printed.stderr
 
         victim, folder, at_death = min(client.run(os.getpid).values()), tmp_path / "folder", []
 

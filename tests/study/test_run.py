@@ -271,6 +271,7 @@ def test_the_progress_bar_writes_only_to_standard_error(capsys, monkeypatch):
         ({"study": []}, "no study"),
         ({"study": [make(scenario={"n": 1})] * 2}, "same labels"),
         ({"study": make(scenario={"mse": 1})}, "also a column"),
+        ({"study": make(scenario={"risk_x": 1}, losses={"x": jnp.subtract})}, "also a column"),
     ],
 )
 def test_bad_arguments_are_named(options, words):
