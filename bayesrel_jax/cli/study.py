@@ -77,6 +77,8 @@ def study(
         if not file.is_file():
             raise ValueError(f"{file} is not a file")
         check_outputs(file, save, csv)
+        if extend is not None:
+            check_outputs(extend, csv)  # --save may replace it, since it holds all that this does
         earlier = None if extend is None else StudyResult.load(extend)
         with _users_code(file, checkpoint), _cluster(scheduler) as client:
             defined = runpy.run_path(str(file), run_name="__study__")

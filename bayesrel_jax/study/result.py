@@ -146,7 +146,11 @@ class StudyResult:
             chains.setdefault(scenario_key(snapshot.scenario), []).append(snapshot)
         if not chains:
             raise ValueError(f"{path} holds no checkpoint")
-        found = (checkpoint.latest(chain, math.inf, keep=False) for chain in chains.values())
+        found = []
+        for chain in chains.values():
+            kept = checkpoint.latest(chain, math.inf, keep=True)
+            whole = kept is not None and kept.tally.stop == chain[-1].tally.stop
+            found.append(kept if whole else checkpoint.latest(chain, math.inf, keep=False))
         return cls([progress for progress in found if progress is not None])
 
     def __repr__(self) -> str:

@@ -71,7 +71,10 @@ def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, spans, options):
     assert resumed.to_dict() == whole.to_dict()
     assert sum(stop - start for start, stop in spans) == whole.replicates - done + 8
     if "keep" in options:
-        np.testing.assert_array_equal(*(r.estimates("max", "top").value for r in (resumed, whole)))
+        for found in (resumed, br.StudyResult.load(tmp_path)):
+            np.testing.assert_array_equal(
+                *(r.estimates("max", "top").value for r in (found, whole))
+            )
     else:
         assert len(snapshots(tmp_path)) == 2
 
@@ -128,6 +131,24 @@ def test_a_change_that_no_fingerprint_sees_shows_in_the_first_replicates(tmp_pat
     monkeypatch.setattr(Job, "keys", lambda self, start, stop: keys(self, start + 1, stop + 1))
     with pytest.raises(ValueError, match="other estimates"):
         br.run(STUDY, 200, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("part", ["truth", "failures"])
+def test_the_first_replicates_show_a_changed_file_that_the_code_reads(tmp_path, part):
+    (file := tmp_path / "number").write_text("1.0")
+
+    def study():
+        def scaled(x):
+            return x * float(file.read_text())
+
+        target = (lambda truth: scaled(truth["top"])) if part == "truth" else "top"
+        estimator = jnp.max if part == "truth" else lambda x: scaled(x[0])
+        return br.Study({"top": 2.0}, uniforms, {"top": target}, {"e": estimator})
+
+    earlier = br.run(study(), 20)
+    file.write_text("2.0" if part == "truth" else "nan")
+    with pytest.raises(ValueError, match="other estimates or truths"):
+        br.run(study(), 40, extend=earlier)
 
 
 def test_a_second_writer_is_refused(tmp_path):

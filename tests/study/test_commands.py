@@ -74,6 +74,12 @@ def test_an_output_cannot_overwrite_the_study(file):
     assert invoke("study", file, "--csv", file).exit_code == 2 and file.read_text() == SOURCE
 
 
+def test_a_table_cannot_overwrite_the_result_that_is_extended(file, tmp_path):
+    (saved := tmp_path / "result.json").write_text("hours of work")
+    printed = invoke("study", file, "--extend", saved, "--csv", saved)
+    assert printed.exit_code == 2 and "cannot write" in printed.stderr
+
+
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine with no accelerator")
 def test_devices_lists_what_jax_sees_and_fails_on_what_it_does_not():
     assert "cpu:0" in (text := invoke("devices").stdout) and ".[cuda]" in text
