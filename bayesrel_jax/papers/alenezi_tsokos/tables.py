@@ -27,8 +27,8 @@ _NO_INVERSE_GAMMA = (
     "the running MLEs, which is plainly not the paper's: it pulls β down, and theirs pulls it up."
 )
 _BANDWIDTHS = (
-    "The paper does not print its bandwidths. The gap is widest at large n, where the posterior "
-    "is narrow enough to feel the prior's fine shape. Its cause is unknown."
+    "The cause is unknown. The paper does not print its bandwidths, so they may not be those used "
+    "here; at large n the posterior is narrow enough to feel the prior's fine shape."
 )
 _OTHER_RUN = (
     "Tables 3, 4 and 6 come from a run whose mean β lies above that of Table 9 for the same "

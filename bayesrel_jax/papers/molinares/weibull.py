@@ -42,6 +42,15 @@ _NEAR_ONE = (
     "No sample from the stated model gives an estimate so near 1. The cause is unknown; the thesis "
     "itself notes that these results are poor."
 )
+_READ_TOGETHER = (
+    "A column comes from one sample, and its last estimate needs a Σ t^shape of over 30 times its "
+    "mean. So a cell that lies within its wide tolerance is no more plausible than the others."
+)
+# Tables 2.2 and 2.5 share a sample, as do 2.3 and 2.6.
+_NOTES = {
+    2: ["The estimate at t = 2.8 is a likely misprint: Table 2.5 has 0.9206."],
+    3: ["The estimate at t = 1.2 is a likely misprint: Table 2.6 has 0.9593."],
+}
 _NO_RATIO = (
     "The thesis prints the ratio for one unpublished sample. The computed value is the ratio of "
     "the two means over samples."
@@ -140,14 +149,16 @@ def _samples(session: Session, shape: float, n: int) -> "br.StudyResult":
     return session.run(_study(shape, n, br.Curve("reliability", _TIMES)), _REPLICATES)
 
 
-def _unpublished(table: Printed, shape: float, n: int, session: Session) -> Sheet:
+def _unpublished(number: int, shape: float, n: int, session: Session) -> Sheet:
     def compute(t: str, column: str) -> Computed:
         if column == "true":
             return _truth(shape, t)
         row = _samples(session, shape, n)[column, "reliability"]
         return _one_sample(measured(row, "mean", 1, _TIMES.index(float(t))))
 
-    return table.against(compute, causes={"true": _MISPRINT}, cause=_NEAR_ONE)
+    table: Printed = getattr(printed, f"TABLE_2_{number}")
+    notes = _NOTES.get(number, []) if shape == 1 else [_READ_TOGETHER]
+    return table.against(compute, causes={"true": _MISPRINT}, cause=_NEAR_ONE, notes=notes)
 
 
 def _table_2_16(session: Session) -> Sheet:
@@ -176,7 +187,7 @@ TABLES = {
     "2.4": _table_2_4,
     "2.16": _table_2_16,
     **{
-        f"2.{number}": functools.partial(_unpublished, getattr(printed, f"TABLE_2_{number}"), *case)
+        f"2.{number}": functools.partial(_unpublished, number, *case)
         for number, case in {
             2: (1, 50),
             3: (1, 100),
