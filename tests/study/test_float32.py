@@ -158,9 +158,7 @@ def errors(name, count):
     return found
 
 
-@pytest.mark.parametrize(
-    "name", ["PowerLaw", "WeibullTheta", "Exponential", "PolyWeibull", "AdditiveHazard"]
-)
+@pytest.mark.parametrize("name", [x for x in STUDIES if x not in ("Weibull", "Gamma", "JohnsonSB")])
 def test_float32_is_within_1e_4_of_float64_on_the_same_data(name):
     for estimator, (error, flagged) in errors(name, 16).items():
         assert error < 1e-4 and flagged < 0.2, estimator
