@@ -67,6 +67,10 @@ class Cells:
         """Every cell as text. This is the slow way, for a few cells."""
         return [self.text(row) for row in range(len(self))]
 
+    def initials(self) -> Vector:
+        """The first byte of each cell, or 0 if it has none."""
+        return np.frombuffer(self.buffer, np.uint8).take(self.start) * (self.length > 0)
+
     def word(self, offset: int = 0) -> Vector:
         """Eight bytes of each cell as one integer, with zeros past the cell's end."""
         count = len(self.buffer) - 7

@@ -11,8 +11,9 @@ from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.ages import Ages, read_ages, warn_of_unlabelled_total
 from bayesrel_jax.files.batches import Batch, Runs, sort_by, stacked
 from bayesrel_jax.files.cells import Vector
+from bayesrel_jax.files.dates import parse_dates
 from bayesrel_jax.files.options import flag
-from bayesrel_jax.files.statuses import read_statuses
+from bayesrel_jax.files.statuses import read_statuses, refuse_denied_failures
 from bayesrel_jax.files.table import Table
 
 
@@ -95,9 +96,11 @@ def read_histories(table: Table) -> Histories:
         "time",
         lambda row: f"is a failure after the end of observation, {ends[system[row]]:.10g}",
     )
-    rows = _in_order(table, times, system, np.flatnonzero(failed), len(group))
+    rows = _in_order(table, times, system, failed, closing, len(group))
     timed, last = np.isfinite(ends), np.zeros(len(group))
     last[system[rows]] = times[rows]  # of repeated indices, the last wins
+    if "status" not in table.roles:  # an earlier "test stopped" tells what a failure led to
+        refuse_denied_failures(table, failed & (times == last[system]))
     ends = np.where(timed, ends, last)
     table.fault(ends[system] == 0, "time", "leaves its system with no time under observation")
     rows, kept = rows[table.sound[rows]], table.good[group]
@@ -197,14 +200,26 @@ def _ends(table: Table, ages: Ages, system: Vector, closing: Vector, systems: in
     return ends
 
 
-def _in_order(table: Table, times: Vector, system: Vector, rows: Vector, systems: int) -> Vector:
+def _in_order(
+    table: Table, times: Vector, system: Vector, failed: Vector, closing: Vector, systems: int
+) -> Vector:
     """The rows of failures, by system and time. Disorder is refused where it may mean gaps."""
-    rows = sort_by(system, rows)
-    falls = rows[1:][(np.diff(times[rows]) < 0) & (np.diff(system[rows]) == 0)]
+    rows = sort_by(system, np.flatnonzero(failed))
+    steps = np.diff(times[rows]) * (np.diff(system[rows]) == 0)
+    falls = rows[1:][steps < 0]
     if not falls.size:
         return rows
-    told = table.options.sort or words.is_cumulative(table.name("time"))
-    if not (told or table.holds_dates("time") or {"system", "by", "status"} & table.roles.keys()):
+    runs, ordered = Runs(system[rows], systems), np.empty_like(rows)
+    for members, width in runs.buckets(runs.sizes > 0):
+        slots, real = runs.padded(members, width)
+        keys = np.where(real, np.nan_to_num(times[rows[slots]]), np.inf)
+        ordered[slots[real]] = np.take_along_axis(rows[slots], np.argsort(keys), axis=1)[real]
+    account, named = table.account, bool({"system", "by"} & table.roles.keys())
+    if table.options.sort or words.is_cumulative(table.name("time")):
+        account.notes.append("sorted the times")
+        return ordered
+    dated = table.holds_dates("time")
+    if not (dated or named or "status" in table.roles):
         why = (
             f"is less than the time before it: give {flag('gaps', True)} if these are times "
             f"between failures, or {flag('sort', True)} if they are ages out of order"
@@ -212,23 +227,35 @@ def _in_order(table: Table, times: Vector, system: Vector, rows: Vector, systems
         if sum(map(bool, table.names)) > 1:
             why += f", or {flag('system_column')} if they are of several systems"
         table.fault(falls, "time", why)
-    if not (told or table.options.ignore or {"system", "by"} & table.roles.keys()):
+    if not (named or table.options.ignore):
         _refuse_unnamed_systems(table, times, rows)
-    hint = "" if told else f"; if they are times between failures, give {flag('gaps', True)}"
-    # Without a system's name, disorder is odd enough to be worth a warning.
-    unnamed = not (told or table.holds_dates("time") or {"system", "by"} & table.roles.keys())
-    (table.account.warnings if unnamed else table.account.notes).append(f"sorted the times{hint}")
-    runs, ordered = Runs(system[rows], systems), np.empty_like(rows)
-    for members, width in runs.buckets(runs.sizes > 0):
-        slots, real = runs.padded(members, width)
-        keys = np.where(real, np.nan_to_num(times[rows[slots]]), np.inf)
-        ordered[slots[real]] = np.take_along_axis(rows[slots], np.argsort(keys), axis=1)[real]
+    if dated:
+        account.notes.append("sorted the times")
+        return ordered
+    _refuse_other_order_of_dates(table, times, system, ordered)
+    # Gaps would seldom all be shorter than the last one, or fall from first to last.
+    surely_ages = np.isin(system[falls], system[closing]).all() or not (steps > 0).any()
+    told = account.notes if named and surely_ages else account.warnings
+    told.append(f"sorted the times; if they are times between failures, give {flag('gaps', True)}")
     return ordered
+
+
+def _refuse_other_order_of_dates(table: Table, times: Vector, system: Vector, rows: Vector) -> None:
+    """A system's age rises with the date. A gap, or the length of an outage, does not."""
+    older = (np.diff(times[rows]) > 0) & (np.diff(system[rows]) == 0)
+    for at in table.spare_columns("date"):
+        dates = parse_dates(table.peek(at), table.options.date_order).seconds
+        why = (
+            f"does not rise with {table.label(at)}, as an age would: give {flag('gaps', True)} if "
+            f"these are times between failures, {flag('time_column', table.name(at))} to use the "
+            f"dates, or {flag('sort', True)} if they are ages"
+        )
+        table.fault(rows[:-1][older & (np.diff(dates[rows]) < 0)], "time", why)
 
 
 def _refuse_unnamed_systems(table: Table, times: Vector, rows: Vector) -> None:
     """Times that ascend under each label of a column, but not overall, are of several systems."""
-    for at in table.unknown_columns():
+    for at in table.spare_columns(None):
         codes, labels = table.peek(at).distinct()
         ordered = sort_by(codes, rows)
         falls = (np.diff(times[ordered]) < 0) & (np.diff(codes[ordered]) == 0)

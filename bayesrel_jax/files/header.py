@@ -17,6 +17,9 @@ _FOOT_ROWS = 10  # and totals or footnotes among this many at the end
 _SPOILED_VALUE = re.compile(
     r"[-+]?inf(inity)?|=.*|((about|approx|ca|circa|over|under)\W*|\W*|[ol]\W?)\d\S*( \S+)?", re.I
 )
+_ENDING = re.compile(
+    r"\b(ended|terminated|stopped|truncated|end of \w+|test end)\b\D{0,20}\d", re.I
+)
 
 
 class Body(NamedTuple):
@@ -117,7 +120,7 @@ def find_body(grid: Grid, options: Options, account: Account) -> Body:
     for number, row in zip(rows[:begin] + 1, head, strict=False):
         _refuse_lost_data(int(number), row, head[begin:])
         ending = any(map(is_number, row)) and re.search(r"\b(end|termin|stop)", row[0], re.I)
-        if ending and options.end is None:
+        if (ending or _ENDING.search(" ".join(row))) and options.end is None:
             account.warnings.append(
                 f"row {number} is not read; if it is the end of observation, give {flag('end')}"
             )

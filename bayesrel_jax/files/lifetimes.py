@@ -11,8 +11,8 @@ from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.ages import read_ages, warn_of_unlabelled_total
 from bayesrel_jax.files.batches import Batch, Runs, sort_by, stacked
 from bayesrel_jax.files.cells import Vector
-from bayesrel_jax.files.options import flag
-from bayesrel_jax.files.statuses import read_statuses
+from bayesrel_jax.files.options import flag, quote
+from bayesrel_jax.files.statuses import read_statuses, refuse_denied_failures
 from bayesrel_jax.files.table import Table
 from bayesrel_jax.files.vocabulary import FAILURE, INTERVAL, LEFT, START, SUSPENSION
 
@@ -69,6 +69,8 @@ def read_lives(table: Table) -> Lives:
         if account.layout == "lifetimes" and statuses is None:
             table.fault(counts == 0, "count", why)
     _refuse_histories(table, failed)
+    if "status" not in roles:
+        refuse_denied_failures(table, failed)
     fields = {"times": times, "failed": failed, "counts": counts}
     inexact = failed & (upper > times)
     if (inexact & table.sound).any():
@@ -147,6 +149,11 @@ def _refuse_histories(table: Table, failed: Vector) -> None:
 
 
 def _exact(table: Table, statuses: Vector | None) -> tuple[Vector, Vector, Vector]:
+    if table.options.end is None and statuses is None:
+        why = (
+            f"is no time: if its unit has not failed, give {flag('end')} for when it was last seen"
+        )
+        table.fault(table.peek("time").blank & table.holds_dates("time"), "time", why)
     times, end = read_ages(table, "time", open_ended=table.options.end is not None)
     warn_of_unlabelled_total(table, times)
     running = np.isnan(times)
@@ -197,9 +204,15 @@ def _statuses_from_modes(table: Table, codes: Vector, names: Vector) -> Vector:
     folded = [words.fold(name) for name in names]
     # A single letter may be a mode's name.
     alive = np.array([len(w) > 1 and words.STATUSES.get(w) == SUSPENSION for w in folded])
-    unclear = np.array([w in words.MISSING or w in ("0", "s") for w in folded])
+    unclear = np.array([w in words.MISSING or w in ("0", "s", "removed") for w in folded])
     why = "may mark a suspension or a failure: add a status column, or write 'suspended'"
     table.fault(unclear[codes], "cause", why)
+    for name, word in zip(names, folded, strict=True):
+        if word in ("suspension", "right", "end"):  # each is also a part, or a place on one
+            table.account.warnings.append(
+                f"read {quote(name)} in {table.label('cause')} as no failure; if it is a mode, "
+                "add a status column"
+            )
     return np.where(alive[codes], SUSPENSION, FAILURE)
 
 

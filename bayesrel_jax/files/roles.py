@@ -10,6 +10,7 @@ from bayesrel_jax.files.account import Account
 from bayesrel_jax.files.cells import Grid
 from bayesrel_jax.files.dates import is_date
 from bayesrel_jax.files.header import Body, is_value
+from bayesrel_jax.files.numbers import is_number
 from bayesrel_jax.files.options import ColumnName, Options, flag, quote, several
 
 _SAMPLED_ROWS = 200  # half from the top and half spread evenly: they show what a column is like
@@ -26,10 +27,11 @@ _NOT_READ = {"events": ("cause", "candidate"), "lifetimes": ()}
 
 
 class Roles(NamedTuple):
-    """The position of the column for each role, and of the candidate causes."""
+    """The positions of the column for each role, the candidate causes, and those to `ignore`."""
 
     columns: dict[str, int]
     candidates: list[int]
+    ignored: set[int]
 
 
 def label(names: list[str], index: int) -> str:
@@ -76,20 +78,27 @@ def assign_roles(
     candidates = [at for at in named if named[at] == "candidate" and kind == "lifetimes"]
     _assign_by_name(columns, named, names, samples, kind)
     unknown = [at for at in named if named[at] is None and samples[at]]
-    for at in unknown:
-        wide = re.search(r"suspensions|survivors|\bcensored$", words.fold(names[at]))
-        numbers = set(filter(is_value, samples[at])) - {"0", "1"}
-        if wide and numbers and kind == "lifetimes":
-            raise ValueError(
-                f"{label(names, at)} seems to hold suspensions: give them rows of their own, with "
-                f"a status column, or give {flag('ignore', names[at])}"
-            )
+    if kind == "lifetimes":
+        _refuse_wide_suspensions(unknown, names, samples)
     if not {"time", "lower", "upper"} & columns.keys():
         _assign_lone_time(columns, unknown, names, samples, account)
     for at in unknown:
         if at not in columns.values():
             _examine(at, columns, names, samples[at], account, kind)
-    return Roles(columns, [] if "cause" in columns and options.cause_column else candidates)
+    candidates = [] if "cause" in columns and options.cause_column else candidates
+    return Roles(columns, candidates, ignored)
+
+
+def _refuse_wide_suspensions(free: list[int], names: list[str], samples: list[list[str]]) -> None:
+    """A column of the suspensions' own times or counts would be lost beside the failures'."""
+    wide = r"suspensions|survivor|unfailed|\bcensored$|^(tts|(number |units )?(removed|withdrawn))$"
+    for at in free:
+        numbers = set(filter(is_number, samples[at])) - {"0", "1"}
+        if re.search(wide, words.fold(names[at])) and numbers:
+            raise ValueError(
+                f"{label(names, at)} seems to hold suspensions: give them rows of their own, with "
+                f"a status column, or give {flag('ignore', names[at])}"
+            )
 
 
 def _drop_unit_column(
@@ -226,13 +235,20 @@ def _examine(
             return
         if statuses or flags or coded:
             raise _doubt(names, at, "status", "looks like a status")
-        if kind == "lifetimes" and len(values) == 2 and not any(map(is_value, sample)):
-            if re.search(r"stat(us|e)|cens|susp|flag|outcome|result", names[at], re.I):
-                raise _doubt(names, at, "status", "looks like a status")
+        twofold = kind == "lifetimes" and len(values) == 2 and not any(map(is_value, sample))
+        if twofold and re.search(r"stat(us|e)|cens|susp|flag|outcome|result", names[at], re.I):
+            raise _doubt(names, at, "status", "looks like a status")
+        planned = any(re.match(r"prevent(at)?ive|scheduled|planned", value) for value in values)
+        if twofold or planned or (failing and (len(values) < 4 or failing != ["f"])):
             account.warnings.append(
                 f"took every row for a failure; if {label(names, at)} says otherwise, give "
                 f"{flag('status_column')}"
             )
+    fitted = re.search(r"\b(install(ed|ation)?|fitted|initial|start)\b", words.fold(names[at]))
+    if fitted and words.unit_of(names[at]) and values != {"0"} and any(map(is_number, sample)):
+        account.warnings.append(
+            f"ignored {label(names, at)}; if ages count from that reading, subtract it first"
+        )
     whole = all(value.isdecimal() for value in values) and values != {"1"}
     if whole and "count" not in columns and words.suggests_count(names[at]):
         raise _doubt(names, at, "count", "looks like a count")

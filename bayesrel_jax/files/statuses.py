@@ -37,6 +37,26 @@ def read_statuses(table: Table) -> Vector | None:
     return statuses[codes]
 
 
+def refuse_denied_failures(table: Table, failed: Vector) -> None:
+    """Refuse rows that are taken for failures, while a remark or a mode says otherwise."""
+    modes = [table.roles["cause"]] if "cause" in table.roles else []
+    for at in [*table.spare_columns(None, "cause"), *modes]:
+        cells = table.peek(at)
+        rows = np.flatnonzero(failed & (cells.initials() > ord("9")))
+        if not rows.size:
+            continue
+        codes, texts = cells[rows].distinct()
+        # Serial numbers, which may all differ, are neither a word nor several.
+        worded = np.flatnonzero(np.strings.isalpha(texts) | (np.strings.find(texts, " ") >= 0))
+        denied = np.zeros(len(texts), bool)
+        denied[worded] = [bool(words.DENIAL.search(text)) for text in texts[worded].tolist()]
+        why = (
+            "seems to say that this row is no failure: add a status column of F and S, or give "
+            f"{flag('ignore', table.name(at) or at + 1)}"
+        )
+        table.fault(rows[denied[codes]], at, why)
+
+
 def _true_or_false(statuses: Vector, folded: list[str]) -> bool:
     """Whether the column is of true and false, in which "F" is false."""
     return "t" in folded and statuses[folded.index("t")] == UNKNOWN and set(folded) <= {"t", "f"}
@@ -80,7 +100,7 @@ def _meanings(table: Table, present: set[str]) -> dict[str, int]:
 def _ask(table: Table, labels: list[str], folded: list[str]) -> None:
     column = table.label("status")
     held = ", ".join(map(quote, labels))
-    if {"0", "1"} & set(folded):
+    if {"0", "1"} & set(folded) and ("0" in folded or "2" not in folded):
         raise ValueError(
             f"{column} holds {held}, and programs differ on which number means failure: give "
             f"{flag('failure_value', 1)} if 1 does, as in lifelines and R, or "

@@ -35,7 +35,8 @@ class Table:
         body = find_body(self._grid, options, account)
         self.names, self._rows, self._units = body
         self.size = account.rows = len(body.rows)
-        self.roles, self.candidates = assign_roles(self._grid, body, options, account, kind, by)
+        roles = assign_roles(self._grid, body, options, account, kind, by)
+        self.roles, self.candidates, self._ignored = roles
         self._read: set[int] = set()
         self._cells: dict[int, Cells] = {}
         self.problems: dict[int, str] = {}
@@ -153,10 +154,11 @@ class Table:
             why = "differs from the start date that an earlier row gives this system"
             self.fault(codes != codes[first][owner], "start_date", why)
 
-    def unknown_columns(self) -> list[int]:
-        """The columns that have no role and no usual name."""
-        free = (at for at in range(len(self.names)) if at not in self.roles.values())
-        return [at for at in free if words.role_of(self.names[at]) is None]
+    def spare_columns(self, *named: str | None) -> list[int]:
+        """The columns left with no role whose names say one of these; None is an unusual name."""
+        taken = {*self.roles.values(), *self._ignored}
+        free = (at for at in range(len(self.names)) if at not in taken)
+        return [at for at in free if words.role_of(self.names[at]) in named]
 
     def total(self, values: Vector) -> Vector:
         """The sum of `values` over each group."""

@@ -27,12 +27,21 @@ _STATUS_SPELLINGS = {
     "not censored,repair,fault,breakdown,ausfall,ausgefallen",
     SUSPENSION: "s,c,e,rc,susp,suspend,suspended,suspension,cens,censor,censored,right,"
     "right censored,end,ended,end of test,end of observation,eot,survived,survivor,alive,running,"
-    "working,operating,in service,ok,not failed,unfailed,no failure,runout,run out,zensiert",
+    "working,operating,in service,ok,not failed,unfailed,no failure,runout,run out,zensiert,"
+    "did not fail,still running,still working,still operating,still in service,pass,passed,"
+    "test end,test ended,test stopped",
     LEFT: "l,lc,left,left censored",
     INTERVAL: "i,ic,interval,interval censored",
     START: "start",
 }
 STATUSES = {word: code for code, words in _STATUS_SPELLINGS.items() for word in words.split(",")}
+# In a remark, these say that its row is no failure.
+DENIAL = re.compile(
+    r"\b(suspended|(?<!not )(?<!left )censored|survived|unfailed|end of (test|observation)"
+    r"|(no|not|never|without|didn.?t) fail(ed|ure)?(?! (mode|code|analysis|report))"
+    r"|still (running|working|operating|in service)|test (ended|stopped|terminated))\b",
+    re.I,
+)
 YES, NO = {"1", "true", "yes", "y", "t"}, {"0", "false", "no", "n"}
 MISSING = {"", "*", "-", "–", "—", "?", "na", "n a", "nan", "null", "none", "missing", "."}
 SPREADSHEET_ERROR = re.compile(r"#(div/0!|n/a|name\?|null!|num!|ref!|value!|spill!|#+)", re.I)
@@ -62,7 +71,7 @@ _ROLES = {
     "status": r"((failure|event|unit|censoring|censor) )?(status|state|condition)( f( or)? s)?|"
     r"event( type| code| indicator| observed| flag)?|f( or)? s|s( or)? f|result|outcome|delta|"
     r"(cens|censor|censoring)( code| type| indicator| flag)?|(failure|failed) (or )?"
-    r"(suspension|suspended|censored)|failure indicator|observed|"
+    r"(suspension|suspended|censored)|failure indicator|observed|pass( or)? fail|"
     r"zustand|statut|état|estado|stato|статус",
     "failures": rf"({_NUMBER} )?(failures|events)( in interval)?|{_NUMBER} failed|"
     r"(failure|event) counts?",
@@ -72,7 +81,8 @@ _ROLES = {
     "cause": r"((failure|fail) )?(mode|cause|mechanism)( of failure| id| code)?|root cause",
     "candidate": r"candidate .+",
     "gap": r"(gaps?|tbf|inter ?(arrival|failure)s?)( times?)?( @)?|"
-    r"(times?|@) (between failures?|since (last|previous) failure)( @)?",
+    r"((operating|running|run) )?(times?|mileage|distance|@)( @)? "
+    rf"(between|since( the)? (last|previous|prior)) ({_FAILURE}|repairs?|breakdowns?|faults?)( @)?",
     "entry": r"(entry|left truncation|truncation|truncated at)( age| time)?( @)?|"
     r"(age|time) (at|of) entry|tl",
     "start_date": r"(start|install|installed|installation|in service|commissioning) date|"
@@ -136,9 +146,11 @@ def unit_of(name: str) -> str | None:
 def suggests_count(name: str) -> bool:
     """Whether an unknown column's name has a word that counts go by."""
     counting = r"n|num|number|counts?|qty|quantity|freq|frequency|weights?|wt|units|failures|"
-    counting += r"suspensions|survivors|censored|suspended|removed|failed|amount|multiplicity"
+    counting += r"suspensions|survivors|censored|suspended|removed|failed|amount|multiplicity|"
+    counting += r"pcs|pieces|population|samples|specimens"
     naming = r"part|serial|order|lot|batch|model|id|ticket|report|row|line|test|sample|kg|g|lbs?"
-    words = [word for part in _name_words(name.replace("#", " number ")) for word in part]
+    name = re.sub(r"(?i)#|\bno\.? of\b|\bsample size\b", " number ", name)
+    words = [word for part in _name_words(name) for word in part]
     return any(re.fullmatch(counting, word) for word in words) and not any(
         re.fullmatch(naming, word) for word in words
     )

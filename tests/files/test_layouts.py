@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import re
 
 import numpy as np
 import pytest
@@ -29,6 +30,7 @@ def lives(text, **options):
         ("Event", "failed CENSORED", {}),
         ("state", "Failure c", {}),
         ("what happened", "failed running", {}),
+        ("Pass/Fail", "Fail Pass", {}),
         ("failed", "1 0", {}),
         ("Failed?", "yes no", {}),
         ("failed", "T F", {}),
@@ -68,7 +70,12 @@ def test_zero_and_one_are_never_guessed(name, values):
         ("cumulative hours / 5 / 3", {}, [3, 5], None),
         ("gap,event / 3,F / 0,F / 4,E", {}, [3, 3], 7),
         ("Time between failures (h) / 3 / 1", {}, [3, 4], None),
+        ("Hours since last repair / 3 / 4", {}, [3, 7], None),
+        ("Operating time between breakdowns / 3 / 4", {}, [3, 7], None),
         ("time,gap / 3,3 / 4,1", {}, [3, 4], None),
+        ("unit,date,hours / A,2024-03-01,5 / A,2024-01-01,2 / A,2024-05-01,7", {}, [2, 5, 7], None),
+        ("time,note / 3,test stopped to mend it / 5,leak", {}, [3, 5], None),
+        ("time,note / 3,leak / 5,test stopped to mend it", {"ignore": "note"}, [3, 5], None),
         ("system,time,event / A,9,end / a,5,F / A,2,F", {}, [2, 5], 9),
         ("system,time,event / A,0,S / A,5,F / A,9,E", {}, [5], 9),
         ("time,count / 2,2 / 5,1", {}, [2, 2, 5], None),
@@ -135,6 +142,9 @@ def test_grouped_counts(text, options):
     [
         ("5 / 3", {}, r"row 2, column 1: '3'.*--gaps \(gaps=True\).*--sort \(sort=True\)"),
         ("bay,time,event / a,5,F / a,7,F / b,2,F", {}, "looks like the system"),
+        ("unit,date,duration / A,2024-01-01,4 / A,2024-02-01,2", {}, "row 3.*not rise with.*date"),
+        ("time,note / 3,leak / 5,crack / 9,End of test", {}, "row 4, column 'note'.*no failure"),
+        ("time,mode / 3,leak / 9,test stopped", {}, "row 3, column 'mode'.*no failure"),
         ("0 / 3", {}, "row 1.*age 0"),
         ("5 / 8", {"end": 6}, "row 2.*after the end of observation, 6"),
         ("time,event / 5,F / 9,E", {"end": 10}, "row 3.*another time than --end"),
@@ -199,7 +209,36 @@ def test_causes():
         [1, 1, 0],
     ]
     assert lives("time,candidate_2,candidate_1 / 1,1,0 / 2,1,1").causes.tolist() == [[0, 1], [1, 1]]
-    assert lives("time,mode / 1,wear / 2,Censored").failed.tolist() == [True, False]
+    for mode in ("Censored", "did not fail", "Still running", "Pass"):
+        assert lives(f"time,mode / 1,wear / 2,{mode}").failed.tolist() == [True, False]
+
+
+def test_a_remark_that_denies_a_failure_is_found_in_any_row():
+    rows = [f"{k + 1},crack {k}" for k in range(1000)]
+    rows[555] = "556,Still running at the last visit"
+    with pytest.raises(ValueError, match=r"row 557, column 'note'.*--ignore note"):
+        lives(" / ".join(["time,note", *rows]))
+    read = lives("time,note / 5,no failure mode found / 6,leak / ,still running", end=9)
+    assert read.failed.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("load", "text", "warning"),
+    [
+        (load_events, "unit,ttf / A,9 / A,3 / A,5 / B,4", "--gaps"),
+        (load_events, "unit,time / A,9 / A,5 / A,3 / B,4", None),
+        (load_events, "unit,time,event / A,5,F / A,3,F / A,7,F / A,9,E", None),
+        (load_events, "Test ended at 50 hours / time / 3 / 5", "--end"),
+        (load_events, "Endurance test 7 / time / 3 / 5", None),
+        (load_events, "time,work / 3,Corrective / 5,Preventive", "every row for a failure"),
+        (load_lifetimes, "time,why / 3,Failure / 5,Upgrade / 6,Sold", "every row for a failure"),
+        (load_lifetimes, "time,mode / 3,Brakes / 5,Suspension", "'Suspension'.*as no failure"),
+        (load_lifetimes, "hours at install,hours at failure / 30,50 / 40,90", "subtract it"),
+    ],
+)
+def test_a_reading_that_may_be_wrong_comes_with_a_warning(load, text, warning):
+    account = load(io.StringIO(text.replace(" / ", "\n")), Options())[1]
+    assert [bool(re.search(warning, text)) for text in account.warnings] == [True] * bool(warning)
 
 
 @pytest.mark.parametrize(
@@ -215,6 +254,14 @@ def test_causes():
         ("time,failed / 5,1 / 6,3", {}, "row 3"),
         ("time,failures / 5,1 / 6,0", {}, "row 3.*--status-column"),
         ("time,count / 5,0", {}, "no unit"),
+        ("time,status / 5,1 / 6,2", {}, "'1', '2'; say which means failure"),
+        ("time,mode / 1,wear / 2,Removed", {}, "row 3.*suspension or a failure"),
+        ("time,mode / 1,wear / 2,Suspended at overhaul", {}, "row 3.*no failure"),
+        ("failure times,survivor hours / 5,7 / 6,9", {}, "seems to hold suspensions"),
+        ("time,failures,removed / 5,1,0 / 6,2,4", {}, "seems to hold suspensions"),
+        ("time,status,No. of bearings / 5,F,3 / 6,S,40", {}, "looks like a count"),
+        ("time,status,sample size / 5,F,3 / 6,S,40", {}, "looks like a count"),
+        ("installed,failure date / 2024-01-01,2024-01-31 / 2024-02-01,", {}, "row 3.*--end"),
         ("lower,upper / 5,4", {}, "row 2, column 'upper'.*below the lower end"),
         ("lower,upper / *,*", {}, "both ends"),
         ("lower,upper / 1,#N/A", {}, "not a finite number"),
