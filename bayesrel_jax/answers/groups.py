@@ -20,7 +20,9 @@ from bayesrel_jax.answers.quantities import Asked
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.answers.risks import cause_names
 from bayesrel_jax.data.events import Events
+from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio
 from bayesrel_jax.files.read import Groups
+from bayesrel_jax.files.threads import in_pieces
 from bayesrel_jax.inference.mle import mle
 from bayesrel_jax.inference.posterior import posterior
 from bayesrel_jax.inference.power_law import growth_bounds
@@ -75,7 +77,8 @@ def _fit_batch(found: Findings, batch: Any) -> Columns:
     else:
         asked += [one for one in quantities.life_quantities(request) if one.name != "hazard"]
     known = dict.fromkeys(request.priors) | request.fixed | options
-    facts, scaled = _in_chunks(lambda part: _fit(request.family, part, known, asked), batch)
+    summary = _summarised(batch) if isinstance(batch, Events) else (batch, None)
+    facts, scaled = _in_chunks(lambda part: _fit(request.family, part, known, asked), summary)
     columns = {
         name: facts[name] for name in ("status", "failures", "units", "end") if name in facts
     }
@@ -136,32 +139,51 @@ def _in_chunks(kernel: Callable[[Any], Any], batch: Any) -> Any:
     return jax.tree.map(joined, *jax.device_get([chunk(i) for i in range(0, count, size)]))
 
 
-def _with_current(family: type, data: Any, asked: list[Asked]) -> list[Asked]:
-    """`asked`, and for a power law, the MTBF at this group's own end."""
-    if family is not PowerLaw:
-        return asked
-    return [*asked, Asked("mtbf", Curve("mtbf", data.observed_until))]
+def _summarised(batch: Any) -> tuple[PowerLawStatistics, np.ndarray]:
+    """The statistics and ends of batched `Events`: NumPy's logarithm is vectorised, XLA's not."""
+    times = np.asarray(batch.times)  # padded with the end, which adds nothing to the sum
+    ends = times[:, -1] if batch.end is None else np.asarray(batch.end)
+
+    def total(span: slice) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.log1p((ends[span, None] - times[span]) / times[span]).sum(axis=1)
+
+    step = max(_CHUNK_CELLS // times.shape[1], 1)
+    sums: Any = np.concatenate(in_pieces(total, len(times), step))
+    vast = np.isinf(sums)
+    sums[vast] = np.sum(log_ratio(ends[vast, None], times[vast]), axis=1)
+    valid = np.ones(len(times), bool)
+    return PowerLawStatistics(batch.count, np.log(ends), sums, batch.end is None, valid), ends
+
+
+def _with_current(asked: list[Asked], end: Any) -> list[Asked]:
+    """`asked`, and the MTBF at this group's own end."""
+    return [*asked, Asked("mtbf", Curve("mtbf", end))]
 
 
 @program
-def _fit(family: Any, batch: Any, known: dict[str, Any], asked: list[Asked]) -> Any:
-    def one(data: Any) -> Any:
+def _fit(family: Any, summary: Any, known: dict[str, Any], asked: list[Asked]) -> Any:
+    def one(data: Any, end: Any) -> Any:
         fit = mle(family, data, **known)
         facts = {"status": fit.status, "failures": data.failures}
-        facts |= {"end": data.observed_until} if family is PowerLaw else {"units": data.units}
-        scaled = quantities.delta_method(fit, _with_current(family, data, asked))
+        if family is PowerLaw:
+            facts["end"] = data.observed_until if end is None else end
+            scaled = quantities.delta_method(fit, _with_current(asked, facts["end"]))
+        else:
+            facts["units"], scaled = data.units, quantities.delta_method(fit, asked)
         scaled = jax.tree.map(lambda x: jnp.where(fit.ok, x, jnp.nan), scaled)
         return facts | {"log_likelihood": fit.log_likelihood}, scaled
 
-    return jax.vmap(one)(batch)
+    return jax.vmap(one)(*summary)
 
 
 def _by_count(function: Callable[[int], Any], counts: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """A pair that depends only on the number of failures, computed once for each number."""
-    distinct, position = np.unique(counts[usable], return_inverse=True)
-    pairs = np.full((2, counts.size), np.nan)
-    pairs[:, usable] = np.reshape([function(int(n)) for n in distinct], (-1, 2))[position].T
-    return pairs
+    numbers = np.where(usable, counts, 0).astype(np.intp)
+    pairs = np.full((2, numbers.max() + 1), np.nan)
+    for n in np.flatnonzero(np.bincount(numbers[usable])).tolist():
+        pairs[:, n] = function(n)
+    return pairs.take(numbers, axis=1)
 
 
 def _crow_bounds(columns: Columns, failure_truncated: bool, tail: float) -> None:
@@ -261,8 +283,10 @@ class _Question(eqx.Module):
         widened = {n: GeneralUniform(*ends, model.priors[n].power) for n, ends in ranges.items()}  # type: ignore[call-arg]
         model = model.family.with_priors(**model.known, **(model.priors | widened))
         post = posterior(model, data, **self.options)
-        answers = []
-        for quantity in _with_current(model.family, data, self.asked):
+        answers, asked = [], self.asked
+        if model.family is PowerLaw:
+            asked = _with_current(asked, data.observed_until)
+        for quantity in asked:
             quantile = functools.partial(post.quantile, quantity.target)
             if traced:
                 ends = jax.lax.map(lambda p, f=quantile: f(p), self.levels)

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesrel_jax.files.cells import Vector
+from bayesrel_jax.files.cells import CHUNK, Vector, starts_run
+from bayesrel_jax.files.threads import in_pieces
 
 # Each shape costs a compilation, which takes about as long as a fit spends on this many cells.
 _CELLS_A_COMPILATION = 2**21
@@ -23,7 +25,9 @@ class Runs:
     """Rows sorted by their owner, seen as one run of rows for each owner."""
 
     def __init__(self, owner: Vector, owners: int) -> None:
-        self.sizes = np.bincount(owner, minlength=owners)
+        heads = np.flatnonzero(starts_run(owner))
+        self.sizes = np.zeros(owners, np.intp)
+        self.sizes[owner[heads]] = np.diff(heads, append=len(owner))
         self.begins = np.cumsum(self.sizes) - self.sizes
 
     def buckets(self, chosen: Vector) -> Iterator[tuple[Vector, int]]:
@@ -47,6 +51,18 @@ class Runs:
         rows = self.begins[owners, None] + np.minimum(steps, sizes - 1)
         return np.maximum(rows, 0), steps < sizes
 
+    def filled(self, values: Vector, owners: Vector, width: int, padding: Vector) -> Vector:
+        """Each owner's values, and then its `padding` up to `width`."""
+        windows = sliding_window_view(np.append(values, np.zeros(width, values.dtype)), width)
+        found, steps = np.empty((len(owners), width), values.dtype), np.arange(width)
+
+        def fill(span: slice) -> None:
+            real = steps < self.sizes[owners[span], None]
+            found[span] = np.where(real, windows[self.begins[owners[span]]], padding[span, None])
+
+        in_pieces(fill, len(owners), max(CHUNK // width, 1))
+        return found
+
     def cumulative_sum(self, values: Vector) -> Vector:
         """Running totals that start afresh for each owner, so that none feels another's values."""
         totals = np.empty_like(values)
@@ -58,8 +74,9 @@ class Runs:
 
 def sort_by(owner: Vector, rows: Vector) -> Vector:
     """`rows`, sorted by their owners and otherwise in the same order."""
-    keys = owner[rows]
-    return rows if (keys[1:] >= keys[:-1]).all() else rows[np.argsort(keys, kind="stable")]
+    if (owner[1:] >= owner[:-1]).all():
+        return rows
+    return rows[np.argsort(owner[rows], kind="stable")]
 
 
 def stacked(template: Any, **leaves: Vector | None) -> Any:

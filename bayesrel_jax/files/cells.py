@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesrel_jax.files import limits
+from bayesrel_jax.files.threads import in_pieces
 
 Vector = NDArray[Any]
 
-PADDING = bytes(8)  # ends every buffer, so that eight bytes can be read at any position
+PADDING = bytes(8)  # a buffer holds at least one word of eight bytes
 _MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], np.uint64)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits: 2**64 over the golden ratio
 _WIDEST = 64  # bytes; a longer cell is no number or date, and rarely a name
-_CHUNK = 2**16  # cells; their bytes stay in cache
+CHUNK = 2**16  # cells; their bytes stay in cache
 _DIGITS_TO_NINES = bytes.maketrans(b"012345678", b"9" * 9)
 
 
@@ -67,16 +68,33 @@ class Cells:
         """Every cell as text. This is the slow way, for a few cells."""
         return [self.text(row) for row in range(len(self))]
 
-    def initials(self) -> Vector:
-        """The first byte of each cell, or 0 if it has none."""
-        return np.frombuffer(self.buffer, np.uint8).take(self.start) * (self.length > 0)
+    def byte(self, offset: int = 0) -> Vector:
+        """One byte of each cell, or 0 past the cell's end."""
+        array, found = np.frombuffer(self.buffer, np.uint8), np.empty(len(self), np.uint8)
+
+        def gather(span: slice) -> None:
+            start = np.add(self.start[span], offset, dtype=np.intp)
+            np.multiply(array.take(start, mode="clip"), self.length[span] > offset, out=found[span])
+
+        in_pieces(gather, len(self), CHUNK)
+        return found
 
     def word(self, offset: int = 0) -> Vector:
         """Eight bytes of each cell as one integer, with zeros past the cell's end."""
-        count = len(self.buffer) - 7
-        words: Vector = np.ndarray((count,), "<u8", self.buffer, strides=(1,))
-        found = words[np.minimum(self.start + offset, count - 1)]
-        found &= _MASKS.take(self.length - offset, mode="clip")
+        last, found = len(self.buffer) - 8, np.empty(len(self), np.uint64)
+        words: Vector = np.ndarray((last + 1,), "<u8", self.buffer, strides=(1,))
+
+        def gather(span: slice) -> None:
+            start = np.add(self.start[span], offset, dtype=np.intp)
+            if start.max() <= last:
+                whole = words[start]
+            else:
+                past = np.maximum(start - last, 0)
+                whole = words[start - past] >> (8 * past).astype(np.uint64)
+            masks = _MASKS.take(self.length[span] - offset, mode="clip")
+            np.bitwise_and(whole, masks, out=found[span])
+
+        in_pieces(gather, len(self), CHUNK)
         return found
 
     def _words(self) -> list[Vector]:
@@ -85,9 +103,10 @@ class Cells:
 
     def distinct(self) -> tuple[Vector, Vector]:
         """Each cell's code, and the strings that the codes stand for, in order of appearance."""
-        keys = self._words()
-        long = np.flatnonzero(self.length > _WIDEST)
-        if long.size:
+        widest = self.length.max(initial=0)
+        keys = self._words() if widest > 1 else [self.byte()]
+        if widest > _WIDEST:
+            long = np.flatnonzero(self.length > _WIDEST)
             seen: dict[str, int] = {}
             keys.append(np.zeros(len(self), np.uint64))
             keys[-1][long] = [seen.setdefault(text, len(seen) + 1) for text in self[long].texts()]
@@ -104,7 +123,8 @@ class Cells:
             whole = (np.abs(self.typed) < 2.0**53) & (self.typed == np.floor(self.typed))
             strings[whole] = self.typed[whole].astype(np.int64).astype(strings.dtype)
             plain &= whole | np.isnan(self.typed)
-        others = np.flatnonzero(~plain | (np.strings.find(strings, '"') >= 0))
+        plain[np.flatnonzero(matrix.view(np.uint8) == ord('"')) // (8 * matrix.shape[1])] = False
+        others = np.flatnonzero(~plain)
         strings[others] = self[others].texts()
         return strings
 
@@ -114,8 +134,8 @@ class Cells:
         The shape of "12.5" is "99.9", one character a byte. A column has few shapes, so a regular
         expression can parse each, and arithmetic on the matrix of bytes does the rest.
         """
-        for begin in range(0, len(self), _CHUNK):
-            chunk = self[begin : begin + _CHUNK]
+        for begin in range(0, len(self), CHUNK):
+            chunk = self[begin : begin + CHUNK]
             matrix = np.stack(chunk._words(), axis=1).view(np.uint8)
             masked = np.frombuffer(matrix.tobytes().translate(_DIGITS_TO_NINES), np.uint8)
             masked = masked.reshape(matrix.shape)
@@ -132,7 +152,7 @@ class Cells:
 
 
 def factorize(keys: Sequence[Vector]) -> tuple[Vector, Vector]:
-    """Number the distinct rows of uint64 columns as they appear: codes, and each first row."""
+    """Number the distinct rows of unsigned columns as they appear: codes, and each first row."""
     mixed = keys[0]
     for key in keys[1:]:
         mixed = (mixed ^ (mixed >> np.uint64(29))) * _MIXER + key
@@ -144,9 +164,12 @@ def factorize(keys: Sequence[Vector]) -> tuple[Vector, Vector]:
 
 def _number(keys: Vector) -> tuple[Vector, Vector]:
     heads = np.flatnonzero(starts_run(keys))  # in a sorted file, runs are long
-    values = keys[heads]
+    values = keys[heads].astype(np.uint64, copy=False)  # the quickest type to sort
+    lengths = np.diff(heads, append=len(keys))
     ordered = np.sort(values)
     ordered = ordered[starts_run(ordered)]
+    if len(ordered) == len(heads):
+        return np.repeat(np.arange(len(heads), dtype=np.int32), lengths), heads
     # A binary search beats a second sort while the distinct values stay in the nearest cache.
     few = len(ordered) <= 4096
     codes = np.searchsorted(ordered, values) if few else np.unique(values, return_inverse=True)[1]
@@ -154,13 +177,18 @@ def _number(keys: Vector) -> tuple[Vector, Vector]:
     np.minimum.at(first, codes, heads)
     rank = np.empty(len(first), np.int32)
     rank[np.argsort(first)] = np.arange(len(first))
-    return np.repeat(rank[codes], np.diff(heads, append=len(keys))), np.sort(first)
+    return np.repeat(rank[codes], lengths), np.sort(first)
+
+
+def rows_of(chosen: Vector, codes: Vector) -> Vector:
+    """The rows whose code is chosen. Where none is, as is usual for a fault, it costs nothing."""
+    return np.flatnonzero(chosen[codes] if chosen.any() else [])
 
 
 def starts_run(values: Vector) -> Vector:
     """Which values differ from the one before."""
     changed = np.ones(len(values), bool)
-    changed[1:] = values[1:] != values[:-1]
+    np.not_equal(values[1:], values[:-1], out=changed[1:])
     return changed
 
 

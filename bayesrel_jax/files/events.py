@@ -10,7 +10,7 @@ from bayesrel_jax.files import limits
 from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.ages import Ages, read_ages, warn_of_unlabelled_total
 from bayesrel_jax.files.batches import Batch, Runs, sort_by, stacked
-from bayesrel_jax.files.cells import Vector
+from bayesrel_jax.files.cells import Vector, rows_of
 from bayesrel_jax.files.dates import parse_dates
 from bayesrel_jax.files.options import flag
 from bayesrel_jax.files.statuses import read_statuses, refuse_denied_failures
@@ -36,30 +36,29 @@ class Histories:
 
     def batches(self, groups: int) -> list[Batch]:
         """`Events` for groups of one system, by kind of truncation, and `Fleet` for the rest."""
-        failures, systems = Runs(self.group[self.system], groups), Runs(self.group, groups)
-        times, system = np.append(self.times, 0.0), np.append(self.system, 0)  # never empty
+        alone = len(self.group) == groups and (self.group == np.arange(groups)).all()
+        failures = Runs(self.system if alone else self.group[self.system], groups)
+        systems = Runs(self.group, groups)
         timed = np.bincount(self.group, self.timed, groups) > 0
         found = []
         for by_time in (False, True):
             for members, width in failures.buckets((systems.sizes == 1) & (timed == by_time)):
-                rows, _ = failures.padded(members, width)
                 ends, count = self.ends[systems.begins[members]], failures.sizes[members]
-                padded = times[rows]
-                padded[count == 0] = ends[count == 0, None]
+                padded = failures.filled(self.times, members, width, ends)
                 end = ends if by_time else None
                 data = stacked(Events([1.0]), times=padded, end=end, count=count.astype(float))
                 found.append(Batch(members, data))
         for alike, most in systems.buckets(systems.sizes > 1):
             for members, width in failures.buckets(np.isin(np.arange(groups), alike)):
-                rows, real = failures.padded(members, width)
                 slots, present = systems.padded(members, most)
-                first = systems.begins[members, None]
+                first = systems.begins[members]
+                system = failures.filled(self.system, members, width, first) - first[:, None]
                 data = stacked(
                     Fleet.from_rows([1.0], [0], [1.0]),
-                    times=np.where(real, times[rows], self.ends[first]),
-                    system=np.where(real, system[rows] - first, 0).astype(np.int32),
+                    times=failures.filled(self.times, members, width, self.ends[first]),
+                    system=system.astype(np.int32),
                     ends=np.where(present, self.ends[slots], 0.0),
-                    _real=real,
+                    _real=np.arange(width) < failures.sizes[members, None],
                 )
                 found.append(Batch(members, data))
         return found
@@ -91,23 +90,33 @@ def read_histories(table: Table) -> Histories:
         table.fault(np.isinf(times), "time", "makes the total too large")
     table.fault(failed & (times == 0), "time", "puts a failure at age 0, but it must come later")
     ends = _ends(table, ages, system, closing, len(group))
+    rows = sort_by(system, np.flatnonzero(failed))
+    owner, ordered = system[rows], times[rows]
+    runs = Runs(owner, len(group))
+    if ((ordered[1:] < ordered[:-1]) & (owner[1:] == owner[:-1])).any():
+        rows = _in_order(table, times, system, rows, runs, closing)
+        ordered = times[rows]
+    timed, last, failing = np.isfinite(ends), np.zeros(len(group)), runs.sizes > 0
+    last[failing] = ordered[(runs.begins + runs.sizes - 1)[failing]]
+    late = rows_of(last > ends, system)
     table.fault(
-        failed & (times > ends[system]),
+        late[failed[late] & (times[late] > ends[system[late]])],
         "time",
         lambda row: f"is a failure after the end of observation, {ends[system[row]]:.10g}",
     )
-    rows = _in_order(table, times, system, failed, closing, len(group))
-    timed, last = np.isfinite(ends), np.zeros(len(group))
-    last[system[rows]] = times[rows]  # of repeated indices, the last wins
     if "status" not in table.roles:  # an earlier "test stopped" tells what a failure led to
         refuse_denied_failures(table, failed & (times == last[system]))
     ends = np.where(timed, ends, last)
-    table.fault(ends[system] == 0, "time", "leaves its system with no time under observation")
-    rows, kept = rows[table.sound[rows]], table.good[group]
+    why = "leaves its system with no time under observation"
+    table.fault(rows_of(ends == 0, system), "time", why)
+    kept = table.good[group]
+    if not kept.all():
+        sound = kept[owner]
+        rows, ordered, owner = rows[sound], ordered[sound], (np.cumsum(kept) - 1)[owner[sound]]
     if counts is not None:
         limits.check(int(counts[rows].sum()), limits.ROWS, "failures")
-        rows = np.repeat(rows, counts[rows].astype(np.int64))
-    account.units, account.failures = int(kept.sum()), len(rows)
+        ordered, owner = (np.repeat(x, counts[rows].astype(np.int64)) for x in (ordered, owner))
+    account.units, account.failures = int(kept.sum()), len(ordered)
     if kept.any():
         share = timed[kept].mean()
         account.truncation = "time" if share == 1 else "mixed" if share else "failure"
@@ -116,8 +125,7 @@ def read_histories(table: Table) -> Histories:
         account.systems = names.tolist()
         if not timed.all():
             account.notes.append("a system with no end of its own stops at its last failure")
-    renumbered = (np.cumsum(kept) - 1)[system[rows]]
-    return Histories(times[rows], renumbered, ends[kept], timed[kept], group[kept])
+    return Histories(ordered, owner, ends[kept], timed[kept], group[kept])
 
 
 def _refuse_other_layouts(table: Table) -> None:
@@ -155,7 +163,7 @@ def _kinds_of_row(table: Table, times: Vector) -> tuple[Vector, Vector]:
     if statuses is None:
         return ~np.isnan(times), np.zeros(table.size, bool)
     # Some programs open each history with "S", for start, at age 0.
-    opening = (times == 0) & np.isin(statuses, (words.START, words.SUSPENSION))
+    opening = (times == 0) & ((statuses == words.START) | (statuses == words.SUSPENSION))
     if table.account.layout == "gaps":
         opening &= statuses == words.START
     table.account.skip(table.row_numbers(opening), "the start of observation, at age 0")
@@ -170,8 +178,8 @@ def _ends(table: Table, ages: Ages, system: Vector, closing: Vector, systems: in
     """Each system's end, or NaN: from its closing row, a column of ends, and the option."""
     ends = np.full(systems, np.nan)
 
-    def adopt(stated: Vector, role: str, why: str) -> None:
-        rows = np.flatnonzero(~np.isnan(stated))[::-1]
+    def adopt(stated: Vector, given: Vector, role: str, why: str) -> None:
+        rows = np.flatnonzero(given)[::-1]
         unset = rows[np.isnan(ends[system[rows]])]
         ends[system[unset]] = stated[unset]
         table.fault(rows[stated[rows] != ends[system[rows]]], role, why)
@@ -181,13 +189,14 @@ def _ends(table: Table, ages: Ages, system: Vector, closing: Vector, systems: in
         "the rows are units that are not repaired, read them as lifetimes"
     )
     if closing.any():
-        adopt(np.where(closing, ages.values, np.nan), "time", why)
+        adopt(ages.values, closing, "time", why)
         rows = np.flatnonzero(closing)
         if "system" not in table.roles:  # two systems that end together, and go unnamed
             table.fault(np.delete(rows, np.unique(system[rows], True)[1]), "time", why)
     if "upper" in table.roles:
         stated = read_ages(table, "upper", open_ended=True).values
-        adopt(stated, "upper", "differs from the end that another row gives this system")
+        why = "differs from the end that another row gives this system"
+        adopt(stated, ~np.isnan(stated), "upper", why)
     if ages.end is not None:
         given = np.broadcast_to(ages.end, system.shape)
         why = f"ends observation at another time than {flag('end')} does"
@@ -201,15 +210,12 @@ def _ends(table: Table, ages: Ages, system: Vector, closing: Vector, systems: in
 
 
 def _in_order(
-    table: Table, times: Vector, system: Vector, failed: Vector, closing: Vector, systems: int
+    table: Table, times: Vector, system: Vector, rows: Vector, runs: Runs, closing: Vector
 ) -> Vector:
-    """The rows of failures, by system and time. Disorder is refused where it may mean gaps."""
-    rows = sort_by(system, np.flatnonzero(failed))
+    """Each system's `rows`, sorted by time. Disorder is refused where it may mean gaps."""
     steps = np.diff(times[rows]) * (np.diff(system[rows]) == 0)
     falls = rows[1:][steps < 0]
-    if not falls.size:
-        return rows
-    runs, ordered = Runs(system[rows], systems), np.empty_like(rows)
+    ordered = np.empty_like(rows)
     for members, width in runs.buckets(runs.sizes > 0):
         slots, real = runs.padded(members, width)
         keys = np.where(real, np.nan_to_num(times[rows[slots]]), np.inf)

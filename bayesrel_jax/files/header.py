@@ -193,15 +193,16 @@ def _labels_summary(grid: Grid, rows: Vector, index: int, cell: str) -> bool:
 def _without_asides(grid: Grid, names: list[str], rows: Vector, account: Account) -> Vector:
     """`rows` without comments, totals and footnotes."""
     lead = next((at for at, name in enumerate(names) if name), 0)
-    opening = grid.column(lead, rows).word()
-    suspect = (opening & 0xFF) == ord("#")
-    opening |= np.uint64(0x2020202020)  # lower case
+    cells = grid.column(lead, rows)
+    suspect = cells.byte() == ord("#")
+    marked = np.flatnonzero(suspect)
+    lettered = np.flatnonzero(cells.byte(4) >= ord("A"))
+    opening = (cells[lettered].word() & 0xFFFFFFFFFF) | 0x2020202020  # five letters, in lower case
     for word in (b"total", b"subto", b"sub-t", b"grand"):
-        suspect |= (opening & 0xFFFFFFFFFF) == int.from_bytes(word, "little")
-    if suspect.sum() > SEARCHED_ROWS:  # names such as "#12", whose rows hold a value
-        marked = np.flatnonzero((opening & 0xFF) == ord("#"))
+        suspect[lettered[opening == int.from_bytes(word, "little")]] = True
+    if np.count_nonzero(suspect) > SEARCHED_ROWS:  # names such as "#12", whose rows hold a value
         for index in set(range(grid.width)) - {lead}:
-            digit = grid.column(index, rows[marked]).word() & 0xF0 == 0x30
+            digit = grid.column(index, rows[marked]).byte() & 0xF0 == 0x30
             suspect[marked[digit]] = False
     suspect[-_FOOT_ROWS:] = suspect[:1] = True
     suspects = np.flatnonzero(suspect)
@@ -224,4 +225,5 @@ def _without_asides(grid: Grid, names: list[str], rows: Vector, account: Account
             asides["footnote"].append(at)
     for reason, found in asides.items():
         account.skip(rows[found] + 1, reason, warn=reason != "comment")
-    return np.delete(rows, [at for found in asides.values() for at in found])
+    left_out = [at for found in asides.values() for at in found]
+    return np.delete(rows, left_out) if left_out else rows

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesrel_jax.files.cells import Cells, Vector, whole_numbers
+from bayesrel_jax.files.cells import CHUNK, Cells, Vector, whole_numbers
 from bayesrel_jax.files.options import flag
+from bayesrel_jax.files.threads import in_pieces
 from bayesrel_jax.files.vocabulary import UNITS
 
 
@@ -21,8 +22,8 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _DURATION = re.compile(r"(9{1,9}):(99)(?::(99(?:\.9+)?))?")
 _EXACT_DIGITS = 15  # such an integer and its power of ten are exact, so their ratio rounds once
-
 _INTEGER_DIGITS = 19  # the most that fit 64 bits
+_SHORT_SCALES = np.array([10 ** (8 - whole) for whole in range(9)], float)
 
 # How a cell is written. EITHER_* is one mark and three digits: decimals, or thousands.
 _NOTHING, _PLAIN, _POINT, _COMMA, _EITHER_POINT, _EITHER_COMMA, _CLOCK = range(7)
@@ -97,6 +98,36 @@ def _hours(match: re.Match[str], matrix: Vector) -> Vector:
     return np.where((minutes < 60) & (seconds < 60), total, np.nan)
 
 
+def _each_byte(byte: int) -> np.uint64:
+    return np.uint64(0x0101010101010101 * byte)
+
+
+def _short_numbers(cells: Cells) -> tuple[Vector, Vector]:
+    """The values and styles of cells such as "125" or "12,5" that fit one word; else _NOTHING.
+
+    Most cells are of this kind, and arithmetic on whole words spares sorting them by shape.
+    """
+    size = np.minimum(cells.length, 9).astype(np.uint8)
+    word = cells.word()
+    opens_with_zero = word.astype(np.uint8) == ord("0")
+    word ^= _each_byte(ord("0")) >> (64 - 8 * size)  # a digit's byte is now its value
+    other = (((word + _each_byte(0x76)) | word) & _each_byte(0x80)) >> 7  # 1 in each byte above 9
+    marks, before = np.bitwise_count(other), other - np.uint64(1)
+    whole = np.minimum(np.bitwise_count(before) >> 3, size)  # digits before the mark
+    mark = (word >> (8 * whole)).astype(np.uint8) ^ ord("0")
+    digits = (word & before) | ((word >> 8) & ~before)
+    # Neighbouring digits, then pairs, then fours combine, as if the number had eight digits.
+    digits = (digits * (10 * 2**8 + 1) >> 8) & 0x00FF00FF00FF00FF
+    digits = (digits * (100 * 2**16 + 1) >> 16) & 0x0000FFFF0000FFFF
+    digits = digits * (10_000 * 2**32 + 1) >> 32
+    values = digits.view(np.int64) / _SHORT_SCALES.take(whole, mode="clip")
+    comma, fits = mark == ord(","), (whole > 0) & (size <= 8)
+    marked = fits & (marks == 1) & (comma | (mark == ord("."))) & (size > whole + 1)
+    either = (whole <= 3) & (size == whole + 4) & ~opens_with_zero
+    style = comma + np.uint8(_POINT) + either * np.uint8(_EITHER_POINT - _POINT)
+    return values, marked * style + (fits & (marks == 0)) * np.uint8(_PLAIN)
+
+
 def parse_numbers(
     cells: Cells, decimal: str | None = None, delimiter: str | None = None, unit: str | None = None
 ) -> Numbers:
@@ -105,13 +136,21 @@ def parse_numbers(
     `delimiter` is the file's, or "xlsx": where it is usual beside decimal commas, "1.234" is
     ambiguous. `unit` is the unit that the header states. Cells that state another are refused.
     """
-    values = np.full(len(cells), np.nan) if cells.typed is None else cells.typed.copy()
-    styles = np.zeros(len(cells), np.uint8)
+    values, styles = np.empty(len(cells)), np.zeros(len(cells), np.uint8)
+
+    def read_short(span: slice) -> None:
+        if cells.length[span].any():
+            values[span], styles[span] = _short_numbers(cells[span])
+
+    in_pieces(read_short, len(cells), CHUNK)
+    others = np.flatnonzero(styles == _NOTHING)
+    values[others] = np.nan if cells.typed is None else cells.typed[others]
+    others = others[cells.length[others] > 0]
     units: dict[str, list[Vector]] = {}
     grouping = False  # whether some cell has a thousands mark beyond doubt
     doubts = []
-    for shape, rows, matrix in cells.shapes():
-        readings = _readings(shape)
+    for shape, among, matrix in cells[others].shapes():
+        rows, readings = others[among], _readings(shape)
         if readings:
             mark = next((m for m in readings if m in shape), next(iter(readings)))
             match = readings[mark]
@@ -140,10 +179,8 @@ def parse_numbers(
             units = {}
     if units:
         unit = unit or max(units, key=lambda name: sum(map(len, units[name])))
-        others = [rows for name in units if name != unit for rows in units[name]]
-        doubts += (
-            [(np.concatenate(others), f"is not in {unit}, as the column is")] if others else []
-        )
+        if strays := [rows for name in units if name != unit for rows in units[name]]:
+            doubts.append((np.concatenate(strays), f"is not in {unit}, as the column is"))
     durations = bool((styles == _CLOCK).any())
     if durations:  # a spreadsheet's bare number among durations is in days, a person's in hours
         bare = np.flatnonzero((styles != _CLOCK) & ~np.isnan(values))
@@ -162,7 +199,7 @@ def _settle_mark(
     doubts: list[tuple[Vector, str]],
 ) -> str:
     """Choose the decimal mark, scale the cells that then hold thousands, and add to `doubts`."""
-    seen = np.bincount(styles, minlength=_CLOCK + 1)
+    seen = [np.count_nonzero(styles == style) for style in range(_CLOCK)]
     mark = given or ("," if seen[_COMMA] > seen[_POINT] else ".")
     own, other = (_POINT, _COMMA) if mark == "." else (_COMMA, _POINT)
     decimals, thousands = (_EITHER_POINT, _EITHER_COMMA)[:: 1 if mark == "." else -1]
@@ -176,13 +213,13 @@ def _settle_mark(
             values[rows] = np.round(values[rows] * 1000)
         else:
             unsure.append(rows)
-    if seen[decimals] and not given and not seen[own]:
+    if seen[decimals] and not given and not seen[own] and delimiter != ",":
         rows = np.flatnonzero(styles == decimals)
         # "950" beside "6.700" is neither a fixed number of decimals nor the fewest needed.
         padded = (values[styles == _PLAIN] > 0).any() and (
             np.round(values[rows] * 1000) % 10 == 0
         ).any()
-        if delimiter in (";", "xlsx") or (padded and delimiter != ","):
+        if delimiter in (";", "xlsx") or padded:
             unsure.append(rows)
     why = (
         "is ambiguous, as its mark may set off decimals or thousands: give "

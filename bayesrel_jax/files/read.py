@@ -37,8 +37,8 @@ class Groups(NamedTuple):
         names: The groups' names in order of appearance, as a NumPy array of the user's strings.
         problems: For the index of each bad group, a message with the row and column at fault.
         batches: Pairs of group indices and data whose leaves have one more axis, for `jax.vmap`.
-            Events come as `Events` with `count` (failure- and time-truncated groups apart), as
-            `Fleet` for groups of several systems, or as `GroupedEvents`.
+            Events come as `Events` with `count` (failure- and time-truncated groups apart, each
+            padded with its end), as `Fleet` for groups of several systems, or as `GroupedEvents`.
         account: How the file was read.
     """
 

@@ -45,9 +45,10 @@ def load(source: Any, options: Options, account: Account) -> Grid:
     elif source == "-":
         data = _read(getattr(sys.stdin, "buffer", sys.stdin))
     else:
-        limits.check(Path(source).stat().st_size, limits.BYTES, "bytes")
+        size = Path(source).stat().st_size
+        limits.check(size, limits.BYTES, "bytes")
         with Path(source).open("rb") as stream:
-            data = _read(stream)
+            data = _read(stream, size)
     if data.startswith(b"PK\x03\x04"):
         return workbook_grid(data, options, account)
     for signature, what in _OTHER_FORMATS.items():
@@ -58,10 +59,10 @@ def load(source: Any, options: Options, account: Account) -> Grid:
     return text_grid(data, options, account)
 
 
-def _read(stream: Any) -> bytes:
+def _read(stream: Any, expected: int = 0) -> bytes:
     blocks: list[bytes] = []
     size = 0
-    while block := stream.read(2**24):
+    while block := stream.read(max(expected - size, 2**24)):
         if isinstance(block, str):  # decoded already: the mark overrides any encoding given
             block = ("\ufeff" * (not blocks) + block).encode(errors="replace")
         blocks.append(block)

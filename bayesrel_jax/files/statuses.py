@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesrel_jax.files import vocabulary as words
-from bayesrel_jax.files.cells import Vector
+from bayesrel_jax.files.cells import Vector, rows_of
 from bayesrel_jax.files.options import flag, quote, several
 from bayesrel_jax.files.table import Table
 from bayesrel_jax.files.vocabulary import FAILURE, NO, SUSPENSION, UNKNOWN, YES
@@ -26,7 +26,7 @@ def read_statuses(table: Table) -> Vector | None:
         f"is not a known status: use F or S, or list it in {flag('failure_value')} or "
         f"{flag('suspension_value')}"
     )
-    table.fault((statuses == UNKNOWN)[codes], "status", why)
+    table.fault(rows_of(statuses == UNKNOWN, codes), "status", why)
     spelled = [
         f"{quote(label)} as {'a failure' if status == FAILURE else 'no failure'}"
         for label, word, status in zip(labels[:10], folded, statuses, strict=False)
@@ -34,7 +34,7 @@ def read_statuses(table: Table) -> Vector | None:
     ]
     if spelled:
         table.account.notes.append(f"in {table.label('status')}, read {', '.join(spelled)}")
-    return statuses[codes]
+    return statuses.take(codes)
 
 
 def refuse_denied_failures(table: Table, failed: Vector) -> None:
@@ -42,7 +42,7 @@ def refuse_denied_failures(table: Table, failed: Vector) -> None:
     modes = [table.roles["cause"]] if "cause" in table.roles else []
     for at in [*table.spare_columns(None, "cause"), *modes]:
         cells = table.peek(at)
-        rows = np.flatnonzero(failed & (cells.initials() > ord("9")))
+        rows = np.flatnonzero(failed & (cells.byte() > ord("9")))
         if not rows.size:
             continue
         codes, texts = cells[rows].distinct()

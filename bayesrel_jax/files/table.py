@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.account import Account
-from bayesrel_jax.files.cells import Cells, Vector, factorize
+from bayesrel_jax.files.cells import Cells, Vector, factorize, rows_of
 from bayesrel_jax.files.dates import is_date
 from bayesrel_jax.files.header import find_body
 from bayesrel_jax.files.numbers import parse_numbers
@@ -50,8 +50,8 @@ class Table:
 
     def _form_groups(self) -> None:
         codes, names = self.labels("by")
-        blank = (names == "")[codes]
-        if blank.any() and self.size - blank.sum() == len(names) - 1:
+        blank = rows_of(names == "", codes)
+        if blank.size and self.size - blank.size == len(names) - 1:
             self.fault(blank, "by", "names no group: if cells were merged, fill in every row")
         self.group, self.group_names = codes, names
         self.grouped, self.good = True, np.ones(len(names), bool)
@@ -103,7 +103,8 @@ class Table:
     def holds_dates(self, role: str) -> bool:
         """Whether a column's first cells are mostly dates."""
         cells = self.peek(role)
-        sample = cells[np.flatnonzero(~cells.blank)[:20]].texts()
+        top = cells if cells[:20].blank.any() else cells[:20]
+        sample = top[np.flatnonzero(~top.blank)[:20]].texts()
         return 2 * sum(map(is_date, sample)) > len(sample)
 
     def row_numbers(self, rows: Any) -> Any:
@@ -143,7 +144,7 @@ class Table:
         unnamed = np.isin(names, np.array(["", "n/a", "N/A", "NaN", "nan", "?"], names.dtype))
         if len(names) > 1:
             why = "names no system: if cells were merged, fill in every row"
-            self.fault(unnamed[codes], "system", why)
+            self.fault(rows_of(unnamed, codes), "system", why)
         return codes, names
 
     def refuse_several_starts(self, system: Vector) -> None:
@@ -170,8 +171,7 @@ class Table:
         broken = names == UNCALCULATED
         for at in np.flatnonzero(np.strings.startswith(names, "#")):
             broken[at] = bool(words.SPREADSHEET_ERROR.fullmatch(names[at]))
-        if broken.any():
-            self.fault(broken[codes], role, "is an error, not a name")
+        self.fault(rows_of(broken, codes), role, "is an error, not a name")
         merged, first = factorize(_spellings(names))
         if len(first) == len(names):
             return codes, names
@@ -193,6 +193,7 @@ class Table:
         for rows, why in parsed.doubts:
             self.fault(rows, role, why)
         absent = np.flatnonzero(~np.isfinite(values))
+        values[absent] = np.nan
         if open_ended:
             codes, texts = cells[absent].distinct()
             ends = {"inf", "infinity", "∞"} if role == "upper" else set()
@@ -201,7 +202,6 @@ class Table:
                 and not text.startswith("#")
                 for text in texts
             ]
-            values[absent] = np.nan
             absent = absent[~np.array(is_open, bool)[codes]] if absent.size else absent
         self.fault(absent, role, "is not a finite number")
         self.fault(values < 0, role, "is negative")
@@ -209,7 +209,7 @@ class Table:
             account.notes.append("read decimal commas")
         if role != "count":
             self.use_unit(parsed.unit, role)
-        return np.where(np.isinf(values), np.nan, values)
+        return values
 
     def use_unit(self, unit: str | None, role: str) -> None:
         """Record the unit of a column of times. All must have the same."""
@@ -245,12 +245,13 @@ class Table:
 
 def _spellings(names: Vector) -> list[Vector]:
     """Keys for `factorize` under which the spellings of one name are equal."""
-    lengths = np.strings.str_len(names)
+    longest = int(np.strings.str_len(names).max())
     try:
-        if lengths.max() <= 64 and not (np.strings.find(names, "  ") >= 0).any():
-            width = 8 * (int(lengths.max()) // 8 + 1)
-            plain = np.strings.rstrip(names, ".").astype(f"S{width}").tobytes().lower()
-            return list(np.frombuffer(plain, np.uint64).reshape(len(names), -1).T)
+        if longest <= 64:
+            plain = names.astype(f"S{8 * (longest // 8 + 1)}")
+            plain = np.strings.rstrip(plain, b".") if b"." in plain.tobytes() else plain
+            if b"  " not in (lower := plain.tobytes().lower()):
+                return list(np.frombuffer(lower, np.uint64).reshape(len(names), -1).T)
     except UnicodeError:
         pass  # not ASCII
     seen: dict[str, int] = {}

@@ -1,6 +1,7 @@
 """Delimited text into a grid: the encoding, the delimiter, and the cells, all in array steps."""
 
 import codecs
+import functools
 import re
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesrel_jax.files.cells import PADDING, Cells, Grid, Vector
 from bayesrel_jax.files.header import is_value
 from bayesrel_jax.files.numbers import is_number
 from bayesrel_jax.files.options import Options, flag, quote
+from bayesrel_jax.files.threads import in_pieces
 from bayesrel_jax.files.vocabulary import STATUSES, fold, role_of
 
 _MARKS = (  # UTF-32 first, as its mark begins with UTF-16's
@@ -28,7 +30,7 @@ _LOOK_ALIKES = {
     **dict(zip("−．０１２３４５６７８９", "-.0123456789", strict=True)),
 }
 _SAMPLE = 2**16  # bytes that decide the encoding and the delimiter
-_BLOCK = 2**20  # bytes scanned at a time
+_BLOCK = 2**19  # bytes scanned at a time
 _NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
 
 
@@ -44,7 +46,8 @@ def text_grid(data: bytes, options: Options, account: Account) -> Grid:
         for look_alike, plain in _LOOK_ALIKES.items():
             data = data.replace(look_alike.encode(), plain.encode())
     limits.check(len(data), limits.BYTES, "bytes")
-    limits.check(data.count(b"\n"), limits.ROWS, "rows")
+    if len(data) > limits.ROWS:
+        limits.check(_count(data, _NEWLINE), limits.ROWS, "rows")
     hint = re.match(rb'"?sep=([,;|\t])"?[,;\t]*\n', data[:100], re.I)
     delimiter = options.delimiter or (hint[1].decode() if hint else _sniff(data, options))
     account.delimiter = delimiter
@@ -133,13 +136,13 @@ def _sniff(data: bytes, options: Options) -> str | None:
         cells = re.findall(rf'\s*"[^"]*"|[^{mark}]+', line[:2000])
         return [cell.strip().strip('"').strip() for cell in cells]
 
+    @functools.cache
+    def means(cell: str) -> bool:
+        return bool(is_value(cell) or fold(cell) in STATUSES or role_of(cell))
+
     def score(mark: str) -> int:
         rows = (split(line, mark) for line in lines if mark in re.sub('"[^"]*"', "", line))
-        return sum(
-            bool(is_value(cell) or fold(cell) in STATUSES or role_of(cell))
-            for row in rows
-            for cell in row[:20]
-        )
+        return sum(means(cell) for row in rows for cell in row[:20])
 
     scores = {mark: score(mark) for mark in "\t;|,"}
     best = max(scores, key=lambda mark: scores[mark])
@@ -184,17 +187,27 @@ def _spaces_to_tabs(data: bytes) -> bytes:
     return data.replace(b"\n ", b"\n").lstrip(b" ").replace(b" ", b"\t")
 
 
-def _positions(array: Vector, one: int, other: int) -> Vector:
-    found = []
-    for begin in range(0, len(array), _BLOCK):
-        block = array[begin : begin + _BLOCK]
-        found.append((np.flatnonzero((block == one) | (block == other)) + begin).astype(np.int32))
-    return np.concatenate(found)
+def _count(data: bytes, byte: int) -> int:
+    """`data.count(byte)`, several times as fast."""
+    array = np.frombuffer(data, np.uint8)
+    return sum(in_pieces(lambda at: int(np.count_nonzero(array[at] == byte)), len(array), _BLOCK))
+
+
+def _positions(array: Vector, one: int, other: int) -> tuple[Vector, Vector]:
+    """Where either byte is, and whether each is the `other`."""
+
+    def scan(span: slice) -> tuple[Vector, Vector]:
+        block = array[span]
+        at = np.flatnonzero((block == one) | (block == other))
+        return np.add(at, span.start, dtype=np.int32, casting="unsafe"), block.take(at) == other
+
+    found, others = zip(*in_pieces(scan, len(array), _BLOCK), strict=True)
+    return np.concatenate(found), np.concatenate(others)
 
 
 def _quotes(data: bytes, array: Vector, delimiter: int) -> Vector:
     """The positions of the quotes that open and close cells, in pairs."""
-    quotes = _positions(array, _QUOTE, _QUOTE)
+    quotes, _ = _positions(array, _QUOTE, _QUOTE)
     edges = [delimiter, _NEWLINE, _QUOTE, 0]
     before, after = array[quotes[::2] - 1], array[quotes[1::2] + 1]
     if len(quotes) % 2 == 0 and np.isin(before, edges).all() and np.isin(after, edges).all():
@@ -207,10 +220,12 @@ def _quotes(data: bytes, array: Vector, delimiter: int) -> Vector:
 
 
 def _split(data: bytes, delimiter: int) -> Grid:
-    limits.check(data.count(delimiter), limits.CELLS, "cells")
-    data = b"".join([data, b"" if data.endswith(b"\n") else b"\n", PADDING])
+    if len(data) > limits.CELLS:
+        limits.check(_count(data, delimiter), limits.CELLS, "cells")
+    data += b"" if data.endswith(b"\n") else b"\n"
+    data += PADDING[len(data) :]
     array = np.frombuffer(data, np.uint8)
-    stops = _positions(array, delimiter, _NEWLINE)
+    stops, ends_row = _positions(array, delimiter, _NEWLINE)
     quoted = b'"' in data
     if quoted:
         quotes = _quotes(data, array, delimiter)
@@ -218,8 +233,8 @@ def _split(data: bytes, delimiter: int) -> Grid:
             [np.searchsorted(quotes, part) % 2 == 1 for part in np.array_split(stops, 16)]
         )
         _refuse_swallowed_rows(data, array, quotes, stops[inside], delimiter)
-        stops = stops[~inside]
-    last = np.flatnonzero(array[stops] == _NEWLINE).astype(np.int32)  # each row's last cell
+        stops, ends_row = stops[~inside], ends_row[~inside]
+    last = np.flatnonzero(ends_row).astype(np.int32)  # each row's last cell
     widths = np.diff(last, prepend=np.int32(-1))
     limits.check(int(widths.max()), limits.COLUMNS, "columns")
     limits.check(int(widths.max()) * len(last), 5 * limits.CELLS, "rows times columns")
@@ -232,7 +247,8 @@ def _split(data: bytes, delimiter: int) -> Grid:
         run = widths[span]
         if 0 < len(rows) == len(run) and index < run[0] == run.min() == run.max():
             cells = slice(first[rows[0]] + index, last[rows[-1]] + 1, run[0])  # the usual case
-            start, stop = stops[cells] + 1, stops[1:][cells].copy()
+            start, stop = stops[cells] + 1, stops[1:][cells]
+            stop = stop.copy() if padded or quoted else stop
         else:
             cell = np.minimum(first[rows] + index, last[rows])
             start = stops[cell] + 1

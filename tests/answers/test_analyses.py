@@ -136,6 +136,11 @@ def test_groups_equal_their_own_fits_and_a_bad_one_spoils_no_other(monkeypatch):
     assert "2 of 6 groups" in str(result)
 
 
+def test_a_groups_times_may_span_more_than_float64_can_divide():
+    (row,) = br.fit(io.StringIO("site,time\na,1e-300\na,1e10\n"), "power-law", by="site").rows()
+    assert row["beta"] == pytest.approx(2 / (310 * np.log(10)))
+
+
 @pytest.mark.parametrize("batched", [False, True])
 def test_groups_take_a_prior(batched, monkeypatch):
     monkeypatch.setattr("bayesrel_jax.answers.groups._MOST_ON_THE_HOST", 0 if batched else 9)

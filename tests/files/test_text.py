@@ -2,6 +2,8 @@
 
 import csv
 import io
+import itertools
+import re
 import subprocess
 import sys
 
@@ -11,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesrel_jax as br
-from bayesrel_jax.files import limits
+from bayesrel_jax.files import limits, numbers
 from bayesrel_jax.files.cells import Cells, factorize
 from bayesrel_jax.files.numbers import parse_numbers
 from bayesrel_jax.files.options import Options
@@ -245,6 +247,29 @@ def test_numbers_round_exactly_as_python_rounds_them():
         texts.append(f"{digits[:point]}.{digits[point:]}")
     texts += [f"{2**52 + k}.5" for k in range(50)] + [str(2**53 + k) for k in range(50)]  # ties
     assert parse_numbers(Cells.of(texts), ".").values.tolist() == list(map(float, texts))
+
+
+def test_short_numbers_are_read_as_their_shapes_would_be():
+    """Every text of up to five of these signs, and digits with a mark in each place."""
+    texts = ["".join(t) for size in range(6) for t in itertools.product("07.,/:é", repeat=size)]
+    for digits, mark in itertools.product(("1234567", "98765432", "0000009", "123456789"), ".,"):
+        texts += [f"{digits[:at]}{mark}{digits[at:]}" for at in range(10)] + [digits]
+    values, styles = numbers._short_numbers(Cells.of(texts))
+    for text, value, style in zip(texts, values.tolist(), styles.tolist(), strict=True):
+        assert bool(style) == (len(text) <= 8 and bool(re.fullmatch(r"\d+([.,]\d+)?", text))), text
+        if style:
+            assert value == float(text.replace(",", ".")), text
+            either = style in (numbers._EITHER_POINT, numbers._EITHER_COMMA)
+            assert either == bool(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text)), text
+            assert (style in (numbers._COMMA, numbers._EITHER_COMMA)) == ("," in text), text
+
+
+def test_a_file_long_enough_for_threads_keeps_its_rows_in_order():
+    times = np.random.default_rng(0).integers(1, 10**9, 600_000) / 100
+    failed = times % 3 < 1
+    rows = map("{},{}".format, np.where(failed, "F", "S").tolist(), times.tolist())
+    read = br.read_lifetimes(opened("\n".join(["status,time", *rows])))
+    assert np.array_equal(read.times, times) and np.array_equal(read.failed, failed)
 
 
 def test_rows_that_share_a_hash_stay_apart():
