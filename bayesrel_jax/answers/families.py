@@ -93,6 +93,12 @@ def default_prior(family: type, name: str, fitted: Mapping[str, Any]) -> Prior:
     return Flat() if name in ("mu", "gamma") else Jeffreys()
 
 
+def leans_on_range(family: type, fitted: Any, lower: Any, upper: Any) -> Any:
+    """Whether a shape's credible interval comes near an end of its default prior's range."""
+    low, high = shape_range(family, fitted)
+    return (lower < low * CLEAR) | (upper > high / CLEAR)
+
+
 def shape_range(family: type, fitted: Any) -> tuple[Any, Any]:
     """The default range, widened by decades until it is clear of the `fitted` shape, if any."""
     _, low, high, _ = SHAPES[family]

@@ -88,9 +88,12 @@ class GroupResult(FitResult):
         value = self._columns[name][index]
         if name in ("group", "status"):
             return str(value) if name == "group" else layout.status_words(Status(value))
+        if isinstance(value, np.bool_):
+            return bool(value)
         if not np.isnan(value):
             return int(value) if name in ("failures", "units") else float(value)
-        code = self._columns[f"{name}_status"][index] if name.endswith("_bayes") else 0
+        codes = self._columns.get(f"{name.removesuffix('_lower').removesuffix('_upper')}_status")
+        code = 0 if codes is None else codes[index]
         return layout.status_words(Status(code)) if code > 0 else None
 
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from bayesrel_jax.answers import quantities
 from bayesrel_jax.answers.expressions import describe
-from bayesrel_jax.answers.families import SHAPES, default_prior, shape_range
+from bayesrel_jax.answers.families import SHAPES, default_prior, leans_on_range, shape_range
 from bayesrel_jax.answers.findings import Findings
 from bayesrel_jax.answers.nonparametric import process_of
 from bayesrel_jax.answers.quantities import Asked
@@ -56,11 +56,29 @@ def fit_groups(found: Findings, groups: Groups) -> Columns:
         columns["bounds"][columns["status"] != 0] = None
     if failed := np.count_nonzero(columns["status"]):
         found.warnings.append(f"{failed:,} of {count:,} groups have no fit: see their status.")
+    if request.wants_posterior:
+        _flag_leaning_groups(found, columns)
     codes = [column for name, column in columns.items() if name.endswith("_bayes_status")]
     left_out = not codes or np.any((codes[0] == NOT_COMPUTED) & (columns["status"] == 0))
     if left_out and request.bayes is None:
         found.notes.append("Add --bayes for every group's posterior, which takes longer.")
     return columns
+
+
+def _flag_leaning_groups(found: Findings, columns: Columns) -> None:
+    """Mark the groups whose posterior owes much to the ends of the default prior on the shape."""
+    family = found.request.family
+    shape = SHAPES[family][0] if family in SHAPES else ""
+    if shape in found.request.priors or f"{shape}_median" not in columns:
+        return
+    ends = columns[f"{shape}_credible_lower"], columns[f"{shape}_credible_upper"]
+    columns["leans_on_prior"] = leans_on_range(family, columns[shape], *ends)
+    if count := np.count_nonzero(columns["leans_on_prior"]):
+        found.warnings.append(
+            f"In {count:,} of the groups the data may not confine {shape} to the range of its "
+            "default prior, which then shapes the Bayes answers: see leans_on_prior. State what "
+            f"you know with --prior {shape}=..."
+        )
 
 
 def _fit_batch(found: Findings, batch: Any) -> Columns:
@@ -262,15 +280,16 @@ def _bayes(
     else:
         answers = _in_chunks(lambda part: _posteriors(question, part), (batch, ranges))
     result: Columns = {}
-    for name, (value, status, ends) in zip(names, answers, strict=True):
+    for name, (value, status, ends, codes) in zip(names, answers, strict=True):
         parts = {"_bayes": value, "_bayes_status": status, "_median": ends[:, 0]}
         parts |= {"_credible_lower": ends[:, 1], "_credible_upper": ends[:, 2]}
+        parts["_credible_status"] = codes.max(axis=1)
         result |= _named(name, parts, causes)
     return result
 
 
 class _Question(eqx.Module):
-    """For each quantity of one group: the estimate, its status, and the median and interval."""
+    """For each quantity of one group: the estimate, the median and interval, and statuses."""
 
     model: Any
     asked: list[Asked]
@@ -296,7 +315,7 @@ class _Question(eqx.Module):
                 estimate = jax.tree.map(itemgetter(0), ends)
             else:
                 estimate = post.estimate(quantity.target, self.loss)
-            answers.append((estimate.value, estimate.status, ends.value))
+            answers.append((estimate.value, estimate.status, ends.value, ends.status))
         return answers
 
 

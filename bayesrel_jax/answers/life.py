@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from bayesrel_jax.answers import parametric, quantities
-from bayesrel_jax.answers.families import CLEAR, FAMILIES, SHAPES, shape_range
+from bayesrel_jax.answers.families import FAMILIES, SHAPES, leans_on_range
 from bayesrel_jax.answers.findings import Findings
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
@@ -59,8 +59,7 @@ def _add_posterior(
     post = parametric.bayesian(found, data, table, request.fixed | held, fit)
     name = SHAPES[request.family][0] if request.family in SHAPES else ""
     for shape in found.named(name) if name not in request.priors else ():
-        low, high = shape_range(request.family, shape.mle)
-        if shape.credible_lower < low * CLEAR or shape.credible_upper > high / CLEAR:
+        if leans_on_range(request.family, shape.mle, shape.credible_lower, shape.credible_upper):
             found.warnings.append(
                 f"The data may not confine {name} to the range of its default prior, which then "
                 f"shapes the Bayes answers. State what you know with --prior {name}=..."
@@ -81,6 +80,6 @@ def compare(found: Findings, data: Lifetimes, fit: MaximumLikelihoodFit | None) 
 def add_plots(found: Findings, data: Lifetimes, fit: Any) -> None:
     """The fit over the empirical curves."""
     paper = "lognormal" if found.request.model == "lognormal" else "weibull"
-    found.plot(f"Probability plot, on {paper} paper.", "probability", data, fit, paper=paper)
+    found.plot(f"{paper.title()} probability plot.", "probability", data, fit, paper=paper)
     found.plot("Reliability.", "reliability", data, fit)
     found.plot("The hazard.", "hazard", data, fit)

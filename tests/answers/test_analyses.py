@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, special, stats
 
 import bayesrel_jax as br
 from bayesrel_jax import losses, priors
@@ -11,10 +11,16 @@ from bayesrel_jax.answers.families import default_prior
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "scripts" / "examples"
 CROW = np.loadtxt(EXAMPLES / "crow.txt")
+TIMES = np.array([31.0, 45, 52, 68, 70, 93, 120, 170])
+LEVELS = [0.5, 0.025, 0.975]
 
 
 def by_name(result):
     return {row["quantity"]: row for row in reversed(result.rows())}
+
+
+def quantiles(row):
+    return [row["median"], row["credible_lower"], row["credible_upper"]]
 
 
 def lives(times, failed):
@@ -153,20 +159,75 @@ def test_groups_take_a_prior(batched, monkeypatch):
 
 
 def test_each_group_has_the_default_posterior_of_its_own_fit():
-    wide, narrow = [1e-9, 1e-4, 1, 50, 1e4, 1e6], [3, 5, 8]
-    table = "".join(f"{g},{t}\n" for g, times in (("a", wide), ("b", narrow)) for t in times)
+    samples = {"wide": np.geomspace(1e-9, 1e6, 8), "narrow": [3, 5, 8], "tied": [4, 4]}
+    table = "".join(f"{g},{t}\n" for g, times in samples.items() for t in times)
     groups = br.fit(io.StringIO(f"site,time\n{table}"), "weibull", by="site", bayes=True)
-    for row, times in zip(groups.to_dict()["groups"], (wide, narrow), strict=True):
+    for row, times in zip(groups.to_dict()["groups"], samples.values(), strict=True):
         alone = br.fit(lives(times, [1] * len(times)), "weibull").to_dict()
         assert row["mle"] == pytest.approx(alone["mle"])
         assert row["bayes"] == pytest.approx(alone["bayes"])
+        assert row["leans_on_prior"] == any("range of its" in text for text in alone["warnings"])
+        for estimate in alone["estimates"][:2]:
+            assert row[f"{estimate['quantity']}_credible_status"] == estimate["credible_status"]
+    assert groups.columns()["leans_on_prior"].tolist() == [False, False, True]
+    assert "In 1 of the groups" in str(groups)
 
 
 def test_a_complete_lognormal_sample_has_students_interval():
-    times = np.array([31.0, 45, 52, 68, 70, 93, 120, 170])
-    found = by_name(br.fit(br.Lifetimes(times), "lognormal"))["mu"]
-    exact = stats.t.interval(0.95, 7, np.log(times).mean(), stats.sem(np.log(times)))
+    found = by_name(br.fit(br.Lifetimes(TIMES), "lognormal"))["mu"]
+    exact = stats.t.interval(0.95, 7, np.log(TIMES).mean(), stats.sem(np.log(TIMES)))
     assert (found["credible_lower"], found["credible_upper"]) == pytest.approx(exact, rel=1e-5)
+
+
+def test_the_gamma_posterior_matches_integrals_over_its_shape():
+    """Given the shape k, the scale is inverse gamma with shape n k."""
+    n, total = TIMES.size, TIMES.sum()
+
+    def mass(function, high=2000):
+        def weighted(k):
+            log = special.gammaln(n * k) - n * special.gammaln(k) + k * np.log(TIMES / total).sum()
+            return np.exp(log) / k * function(k)
+
+        return integrate.quad(weighted, 0.2, high, points=[1, 5, 20, 80], epsabs=0, epsrel=1e-11)[0]
+
+    def scale_below(bound):
+        return mass(lambda k: special.gammaincc(n * k, total / bound(k)))
+
+    below = {
+        "shape": lambda x: mass(np.ones_like, x),
+        "scale": lambda x: scale_below(lambda k: x),
+        "b_life": lambda x: scale_below(lambda k: x / special.gammaincinv(k, 0.1)),
+        "mean_life": lambda x: scale_below(lambda k: x / k),
+    }
+    found = by_name(br.fit(br.Lifetimes(TIMES), "gamma"))
+    for name, function in below.items():
+        levels = [function(x) / mass(np.ones_like) for x in quantiles(found[name])]
+        assert levels == pytest.approx(LEVELS, abs=1e-7), name
+
+
+def test_the_johnson_posterior_is_that_of_a_normal_sample():
+    """The prior's range cuts off under 1e-7 of the posterior."""
+    normal = special.logit(TIMES / 1000)
+    n, centre, sd = 8, normal.mean(), normal.std(ddof=1)
+    found = by_name(br.fit(br.Lifetimes(TIMES), "johnson-sb", known={"location": 0, "scale": 1000}))
+    delta = np.sqrt(stats.chi2.ppf(LEVELS, n - 1) / (n - 1)) / sd
+    assert quantiles(found["delta"]) == pytest.approx(delta, rel=1e-6)
+    shift = stats.nct.ppf(LEVELS, n - 1, special.ndtri(0.1) * n**0.5) / n**0.5
+    life = 1000 * special.expit(centre + sd * shift)
+    assert quantiles(found["b_life"]) == pytest.approx(life, rel=1e-6)
+
+
+def test_life_models_are_ranked_as_scipy_fits_them():
+    peers = {"weibull": stats.weibull_min, "lognormal": stats.lognorm, "gamma": stats.gamma}
+    aic = {}
+    for name, peer in (peers | {"exponential": stats.expon}).items():
+        values = peer.fit(TIMES, floc=0)
+        aic[name] = 2 * (len(values) - 1) - 2 * peer.logpdf(TIMES, *values).sum()
+    rows = br.fit(br.Lifetimes(TIMES), "gamma", compare=True, bayes=False).to_dict()["comparison"]
+    assert [row["model"] for row in rows] == sorted(aic, key=aic.get)
+    ranked = np.sort(list(aic.values()))
+    assert [row["aic"] for row in rows] == pytest.approx(ranked, abs=1e-6)
+    assert [row["weight"] for row in rows] == pytest.approx(special.softmax(-ranked / 2), abs=1e-6)
 
 
 def test_data_of_the_wrong_kind_and_idle_options_are_refused():
