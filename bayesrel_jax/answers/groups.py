@@ -45,6 +45,8 @@ _MOST_ON_THE_HOST = 100
 def fit_groups(found: Findings, groups: Groups) -> Columns:
     """A column for each answer, with an entry for each group, in the file's order."""
     request, count = found.request, len(groups.names)
+    if not groups.batches:
+        raise ValueError(f"{found.account.place}: no group can be read; {groups.problems[0]}")
     columns: Columns = {"group": groups.names, "status": np.full(count, int(Status.INVALID_DATA))}
     for members, batch in groups.batches:
         for name, values in _fit_batch(found, batch).items():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import unicodedata
 
 import numpy as np
 
@@ -218,7 +219,7 @@ def _statuses_from_modes(table: Table, codes: Vector, names: Vector) -> Vector:
 
 def _natural(name: str) -> list[tuple[int, int | str]]:
     """A sort key that puts "mode 2" before "mode 10"."""
-    parts = re.findall(r"[0-9]{1,18}|[^0-9]+", name.casefold())
+    parts = re.findall(r"[0-9]{1,18}|[^0-9]+", unicodedata.normalize("NFKC", name).casefold())
     return [(0, int(part)) if part[0] in "0123456789" else (1, part) for part in parts]
 
 

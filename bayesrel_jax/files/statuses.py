@@ -100,6 +100,9 @@ def _meanings(table: Table, present: set[str]) -> dict[str, int]:
 def _ask(table: Table, labels: list[str], folded: list[str]) -> None:
     column = table.label("status")
     held = ", ".join(map(quote, labels))
+    ignore = flag("ignore", table.name("status") or None)
+    if labels == [""]:
+        raise ValueError(f"{column} is empty: fill it with F and S, or give {ignore}")
     if {"0", "1"} & set(folded) and ("0" in folded or "2" not in folded):
         raise ValueError(
             f"{column} holds {held}, and programs differ on which number means failure: give "
@@ -108,6 +111,5 @@ def _ask(table: Table, labels: list[str], folded: list[str]) -> None:
         )
     raise ValueError(
         f"row {table.row_numbers(0)}, {column}: the column holds {held}; say which means failure "
-        f"with {flag('failure_value')}, or give {flag('ignore', table.name('status') or None)} "
-        "if it is no status"
+        f"with {flag('failure_value')}, or give {ignore} if it is no status"
     )

@@ -172,6 +172,14 @@ class Table:
         for at in np.flatnonzero(np.strings.startswith(names, "#")):
             broken[at] = bool(words.SPREADSHEET_ERROR.fullmatch(names[at]))
         self.fault(rows_of(broken, codes), role, "is an error, not a name")
+        # Code pages other than the Western one are told apart by statistics, which names mislead.
+        encoding = self.account.encoding or "utf-8"
+        guessed = not (self.options.encoding or encoding.startswith(("utf", "cp1252")))
+        if guessed and not "".join(names.tolist()).isascii():
+            self.account.warnings.append(
+                f"the encoding is a guess: if the names in {self.label(role)} look wrong, give "
+                f"{flag('encoding')}"
+            )
         merged, first = factorize(_spellings(names))
         if len(first) == len(names):
             return codes, names

@@ -189,6 +189,12 @@ def test_a_users_text_stays_text_in_every_output(tmp_path):
     assert float(row["beta"]) == pytest.approx(3 / np.log(80))
 
 
+def test_a_file_with_no_readable_group_is_bad_input():
+    result = run("-", "--model weibull --by site", input='site,time\na,"1,200"\nb,"2,500"\n')
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "row 2, column 'time': '1,200' is ambiguous" in result.stderr
+
+
 def test_the_report_and_the_csv(tmp_path):
     page, table = tmp_path / "page.html", tmp_path / "table.csv"
     assert run(CROW, f"--model power-law --report {page} --csv {table}").exit_code == 0

@@ -254,6 +254,7 @@ def test_a_reading_that_may_be_wrong_comes_with_a_warning(load, text, warning):
         ("time,failed / 5,1 / 6,3", {}, "row 3"),
         ("time,failures / 5,1 / 6,0", {}, "row 3.*--status-column"),
         ("time,count / 5,0", {}, "no unit"),
+        ("time,status / 5, / 6,", {}, "column 'status' is empty"),
         ("time,status / 5,1 / 6,2", {}, "'1', '2'; say which means failure"),
         ("time,mode / 1,wear / 2,Removed", {}, "row 3.*suspension or a failure"),
         ("time,mode / 1,wear / 2,Suspended at overhaul", {}, "row 3.*no failure"),

@@ -176,6 +176,8 @@ def test_rows_that_are_left_out_raise_a_warning(text, warning):
 def test_what_may_have_been_missed_raises_a_warning():
     with pytest.warns(UserWarning, match="row 1 is not read.*--end"):
         br.read_events(opened("End of test,300\ntime,event\n1,F\n"))
+    with pytest.warns(UserWarning, match="encoding is a guess"):
+        br.read_events(opened("system,time\nНасос первый,1\n".encode("cp1251")))
     with pytest.warns(UserWarning, match="took every row for a failure"):
         br.read_lifetimes(opened("time,Befund\n1,kaputt\n2,heil\n"))
 
