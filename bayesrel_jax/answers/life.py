@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from scipy import special
+
 from bayesrel_jax.answers import parametric, quantities
 from bayesrel_jax.answers.families import FAMILIES, SHAPES, leans_on_range
 from bayesrel_jax.answers.findings import Findings
@@ -30,12 +32,27 @@ def analyse_life(found: Findings, data: Lifetimes) -> None:
     found.answers = [answers[0] for _, answers in table]
     quantities.add_likelihood(table, fit, request.level)
     found.summary = parametric.scores(fit, found.account.units)
+    if request.model == "johnson-sb" and "scale" in request.free:
+        _check_upper_end(found, data, fit)
     if found.account.causes:
         found.notes.append("The failure modes are pooled. The model poly-weibull tells them apart.")
     post = None if request.bayes is False else _add_posterior(found, data, table, fit)
     if request.compare:
         compare(found, data, fit)
     add_plots(found, data, fit if post is None or int(post.status) else post)
+
+
+def _check_upper_end(found: Findings, data: Lifetimes, fit: MaximumLikelihoodFit) -> None:
+    """Johnson's S_B tends to a lognormal as its scale grows. Wald's bounds cannot see that far."""
+    request = found.request
+    if int(fit.status) or request.known.keys() - {"location"} or request.known.get("location"):
+        return
+    drop = float(fit.log_likelihood - mle(FAMILIES["lognormal"], data).log_likelihood)
+    if 2 * drop < special.chdtri(1, 1 - request.level):
+        found.warnings.append(
+            "The data do not bound the scale from above: a lognormal, which has no upper end, "
+            "fits about as well. Bounds on the scale, and on lives beyond the data, are too narrow."
+        )
 
 
 def _add_posterior(

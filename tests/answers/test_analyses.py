@@ -217,6 +217,15 @@ def test_the_johnson_posterior_is_that_of_a_normal_sample():
     assert quantiles(found["b_life"]) == pytest.approx(life, rel=1e-6)
 
 
+@pytest.mark.parametrize(("times", "level"), [(TIMES, 0.95), (200 - TIMES, 0.8)])
+def test_a_johnson_scale_that_may_be_infinite_is_flagged(times, level):
+    data = br.Lifetimes(times)
+    found = br.fit(data, "johnson-sb", known={"location": 0}, bayes=False, level=level).to_dict()
+    limit = stats.lognorm.logpdf(times, *stats.lognorm.fit(times, floc=0)).sum()
+    unbounded = 2 * (found["log_likelihood"] - limit) < stats.chi2.ppf(level, 1)
+    assert unbounded == (times is TIMES) == any("lognormal" in text for text in found["warnings"])
+
+
 def test_life_models_are_ranked_as_scipy_fits_them():
     peers = {"weibull": stats.weibull_min, "lognormal": stats.lognorm, "gamma": stats.gamma}
     aic = {}
