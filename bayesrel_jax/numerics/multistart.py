@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import stop_gradient
 
@@ -15,7 +16,7 @@ Objective = Callable[[Array, Any], Array]
 
 _MAX_EVALUATIONS = 400
 _MEMORY = 6
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 6  # a peak on a flat shoulder takes three before its digits start to double
 
 
 class Climbs(NamedTuple):
@@ -130,9 +131,12 @@ def summit(objective: Objective, inputs: Any, climbs: Climbs) -> Summit:
     curvatures = jnp.linalg.eigvalsh(jax.lax.stop_gradient(bends[:: _NEWTON_STEPS - 1]))
     curved = jnp.all(curvatures[:, 0] > 10 * spacing + 10 * spacing**2 * curvatures[:, -1])
     length = jnp.max(jnp.abs(steps[-1]))
+    # A slope is rounded about as the objective is, and that moves a flat peak far.
+    rounding = 3 * eps * (1 + jnp.abs(values[-1])) / curvatures[-1, 0]
     status = first_failure(
         unless(jnp.isfinite(top), Status.NOT_FINITE),
         unless(~climbs.at_bound[best] & curved & (length < 0.05), Status.AT_BOUNDARY),
         unless(length < spacing, Status.NOT_CONVERGED),
+        unless(jnp.maximum(length, rounding) < tolerance(), Status.INACCURATE),
     )
     return Summit(x, values[-1], covariances[-1], status)

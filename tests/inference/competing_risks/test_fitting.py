@@ -45,6 +45,28 @@ def test_the_three_optima_of_berger_and_suns_sample(prior, beta, log_evidence):
         assert abs(fit.log_evidence - log_evidence) < 1e-6
 
 
+def test_a_peak_on_a_flat_shoulder_is_found():
+    times = [0.17, 10.62, 22.25, 31.24, 52.33, 86.7, 140.46, 156.53, 195.94, 323.33, 374.81]
+    times += [592.64, 936.87, 1190.39, *[1715.23] * 6]
+    lives = br.Lifetimes(times, np.arange(20) < 15)
+    fit = br.type2_mle(poly(FIXED), lives)
+    found = optimize.minimize(
+        lambda beta: -float(br.posterior(poly(FIXED, beta), lives).log_evidence),
+        [0.5, 1.57],
+        method="Nelder-Mead",
+        options={"xatol": 1e-7, "fatol": 1e-13},
+    )
+    np.testing.assert_allclose(fit.beta, found.x, rtol=1e-5)
+
+
+def test_a_peak_too_flat_for_float32_is_flagged():
+    times = [0.5, 1.28, 3.46, 36.93, 54.57, 55.77, 92.99, 214.87, 289.23, 291.0, 572.1, 658.63]
+    lives = br.Lifetimes([*times, 799.12, 808.06, *[1758.1] * 6], np.arange(20) < 15)
+    assert br.type2_mle(poly(FIXED), lives).ok
+    with jax.enable_x64(False):
+        assert br.type2_mle(poly(FIXED), lives).status == Status.INACCURATE
+
+
 def hessian(f, x, step=1e-4):
     h = step * np.diag(x)
     bends = [[f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b) for a in h] for b in h]
