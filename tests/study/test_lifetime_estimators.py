@@ -36,6 +36,18 @@ def test_wheeler_is_undefined_for_long_tails_or_censoring():
         assert Wheeler().fit(data).status == br.Status.UNDEFINED
 
 
+def test_wheeler_in_float32_is_within_1e_4_of_float64_or_flagged():
+    samples = stats.johnsonsb.rvs(0.048, 0.76, 0, 86, (20_000, 10), random_state=0)
+    samples = samples.astype(np.float32)
+    fit = jax.jit(jax.vmap(lambda times: Wheeler().fit(br.Lifetimes(times))))
+    double = jax.device_get(fit(samples.astype(float)))
+    with jax.enable_x64(False):
+        single = jax.device_get(fit(samples))
+    ok = single.status == 0
+    assert ok.sum() > 0.99 * np.sum(double.status == 0)
+    assert_allclose(single.model.scale[ok], double.model.scale[ok], rtol=1e-4)
+
+
 def test_the_weibull_scale_is_unbiased_under_type_ii_censoring():
     estimator = UnbiasedScale(br.Weibull, shape=0.7)
 

@@ -7,7 +7,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.johnson_sb import JohnsonSB
+from bayesrel_jax.numerics.quadrature.rules import float_info
+from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Status, first_failure, unless
+from bayesrel_jax.numerics.transforms import stop_gradient
 
 _STEPS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 # Up to this many rows, comparing every pair is quicker than sorting.
@@ -32,6 +35,17 @@ def from_quantiles(x: Float[Array, " 5"], z: Array) -> JohnsonSB:
     return JohnsonSB(gamma, delta, jnp.mean(x) - scale * jnp.mean(fractions), scale)
 
 
+def _rounding(x: Float[Array, " 5"], z: Array) -> Float[Array, ""]:
+    """How far rounding in `x` can move the fit: far, if the quantiles are nearly a lognormal's."""
+
+    def free_of_units(x: Array) -> Array:
+        fit = from_quantiles(x, z)
+        return jnp.stack([jnp.arcsinh(fit.gamma), jnp.log(fit.delta), jnp.log(fit.scale)])
+
+    # Each quantile is rounded as it is interpolated, and again in the ratios of its differences.
+    return jnp.max(jnp.abs(jax.jacfwd(free_of_units)(x)) @ jnp.abs(x)) * 2 * float_info().eps
+
+
 def _sample_quantiles(data: Lifetimes, probabilities: Array) -> Array:
     """Order statistic i stands at (i - 1/2) / n, with straight lines between."""
     times, counts = data.times, data.counts
@@ -53,10 +67,13 @@ def _sample_quantiles(data: Lifetimes, probabilities: Array) -> Array:
 def wheeler(data: Lifetimes, probability: ArrayLike) -> tuple[JohnsonSB, Int[Array, ""]]:
     """The fit to a complete sample, whose outer quantiles are at `probability`; and its status."""
     z = ndtri(jnp.minimum(probability, 1 - 0.5 / data.units))
-    model = from_quantiles(_sample_quantiles(data, ndtr(jnp.asarray(_STEPS) * z)), z)
+    quantiles = _sample_quantiles(data, ndtr(jnp.asarray(_STEPS) * z))
+    model = from_quantiles(quantiles, z)
     plain = data._exact if data.entry is None else data._exact & (data.entry == 0)
     complete = jnp.all(plain | (data.counts == 0)) & (data.units >= len(_STEPS))
     status = first_failure(
-        unless(data.valid, Status.INVALID_DATA), unless(complete & model.valid, Status.UNDEFINED)
+        unless(data.valid, Status.INVALID_DATA),
+        unless(complete & model.valid, Status.UNDEFINED),
+        unless(_rounding(*stop_gradient((quantiles, z))) <= tolerance(), Status.INACCURATE),
     )
     return jax.tree.map(lambda value: jnp.where(status == 0, value, jnp.nan), model), status
