@@ -15,7 +15,7 @@ from jaxtyping import Array, UInt32
 from bayesrel_jax.designs.base import Design
 from bayesrel_jax.inference.mle import MaximumLikelihoodFit
 from bayesrel_jax.inference.posterior import Interval, Posterior
-from bayesrel_jax.inference.targets import Target, evaluate
+from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.numerics.checks import Checked, as_real
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
@@ -173,10 +173,11 @@ class Kernel(eqx.Module):
                     f"return a dictionary with the keys {', '.join(self.target_names)}"
                 )
             return returned
-        if returned is None or (isinstance(returned, Mapping) and isinstance(target, str)):
-            if returned is None or target not in returned:
-                raise ValueError(f"{who} returned nothing for {name!r}")
+        if isinstance(returned, Mapping) and isinstance(target, str) and target in returned:
             return returned[target]
+        plain = isinstance(target, str | Curve)  # a function of the user's may read a dictionary
+        if returned is None or (isinstance(returned, Mapping) and plain):
+            raise ValueError(f"{who} returned nothing for {name!r}")
         if isinstance(target, str) and not hasattr(returned, target):
             raise ValueError(
                 f"{who} returned a {type(returned).__name__}, which has no {target!r}; return an "

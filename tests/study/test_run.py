@@ -288,6 +288,15 @@ def test_bad_arguments_are_named(options, words):
         ({"targets": {"a": "mu", "b": "mu"}}, "one value for 2 targets"),
         ({"estimators": {"all": jnp.asarray}}, r"'all' gave shape \(4,\)"),
         ({"estimators": {"none": lambda x: None}}, "returned nothing"),
+        (
+            {
+                "truth": br.Exponential(1.0),
+                "design": lambda key, _: jax.random.uniform(key),
+                "targets": {"R(1)": br.Curve("reliability", 1.0)},
+                "estimators": {"misnamed": lambda x: {"R": x}},
+            },
+            r"'misnamed' returned nothing for 'R\(1\)'",
+        ),
         ({"estimators": {"pair": lambda x: (x[0], x[1])}}, "returned a tuple"),
         ({"estimators": {"mle": estimators.MaximumLikelihood}}, r"write MaximumLikelihood\("),
         ({"estimators": {"mle": estimators.MaximumLikelihood()}}, "name one"),
