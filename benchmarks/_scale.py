@@ -77,9 +77,9 @@ def workload(
         exact,
         10 if quick else 60,
     )
-    count, numba = 32_000 if quick else 480_000, in_numba(_loops)
+    count, numba = 32_000 if quick else 2_000_000, in_numba(_loops)
     peers = [
-        study.peer("NumPy", lambda total: _numpy(total, shape), count, target=3, chunk=1024),
-        study.peer("Numba", lambda total: numba(total, shape), count, target=3),
+        study.peer("NumPy", lambda total: _numpy(total, shape), count // 2, target=3, chunk=1024),
+        study.peer("Numba", lambda total: numba(total, shape), count // 2, target=3),
     ]
     return Workload(name, study.ours(count), peers)

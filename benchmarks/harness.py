@@ -34,7 +34,7 @@ import numpy as np
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 # After its first call, a contender is repeated until it has had this many calls or seconds.
-_REPEATS = 7
+_REPEATS = 30
 _SECONDS = 1.0
 
 

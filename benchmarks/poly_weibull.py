@@ -20,10 +20,10 @@ from benchmarks._poly_weibull import (
     mean_theta,
     simulate,
 )
-from benchmarks.harness import Contender, Workload, in_threads, relative_error
+from benchmarks.harness import CORES, Contender, Workload, in_threads, relative_error
 
 MODEL = br.PolyWeibull.with_priors(beta=BETA, theta=priors.PowerInverseGamma(A, B))
-CHUNK = 1000  # the quickest for NumPy
+CHUNK = 1000  # the quickest for NumPy; for us, that is one call a core
 
 
 @jax.jit
@@ -56,10 +56,13 @@ def _nuts() -> Callable[[Any], Any]:
 
 def _posteriors(quick: bool) -> Workload:
     count, checked = (CHUNK if quick else 10_000), 4
-    chunks = simulate(np.random.default_rng(0), count).reshape(-1, CHUNK, N)
-    reference = [integrated_mean_theta(t) for t in chunks[0, :checked]]
+    times = simulate(np.random.default_rng(0), count)
+    reference = [integrated_mean_theta(t) for t in times[:checked]]
 
-    def on_chunks(name: str, function: Callable[..., Any], target: float | None) -> Contender:
+    def on_chunks(
+        name: str, function: Callable[..., Any], target: float | None, calls: int = count // CHUNK
+    ) -> Contender:
+        chunks = np.array_split(times, calls)
         return Contender(
             name,
             lambda: in_threads(lambda chunk: np.asarray(function(chunk)), chunks),
@@ -70,14 +73,14 @@ def _posteriors(quick: bool) -> Workload:
 
     nuts = Contender(
         "NumPyro NUTS",
-        lambda: in_threads(_nuts(), chunks[0, :checked]),
+        lambda: in_threads(_nuts(), times[:checked]),
         checked,
         lambda means: relative_error(means, reference),
         target=1000,
     )
     return Workload(
         "Poly-Weibull posterior",
-        on_chunks("bayesrel", _means, None),
+        on_chunks("bayesrel", _means, None, CORES),
         [
             on_chunks("NumPy, in logs", functools.partial(mean_theta, in_logs=True), 3),
             on_chunks("NumPy, unguarded", functools.partial(mean_theta, in_logs=False), None),
