@@ -8,6 +8,7 @@ import io
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import jax
@@ -239,6 +240,33 @@ def test_files_of_format_version_1_can_be_continued(tmp_path):
     whole = br.run(study, 50, seed=1)["mle", "beta"].mse
     for options in ({"extend": earlier}, {"checkpoint": tmp_path / "folder"}):
         assert br.run(study, 50, seed=1, **options)["mle", "beta"].mse == pytest.approx(whole)
+
+
+def stored_life_test():
+    """Behind `life-test-1.json`: a design that draws its total first, a prior and a loss."""
+    model = br.WeibullTheta.with_priors(shape=2.0, theta=priors.InverseGamma(3.0, 2.0))
+    bayes = estimators.Bayes(model, losses.Logarithmic())
+    return br.Study(br.WeibullTheta(2.0, 1.1), designs.TypeII(8, 5), ["theta"], {"bayes": bayes})
+
+
+def stored_own_code():
+    """Behind `own-code-1.json`, which Python 3.11 wrote: its fingerprint holds bytecode."""
+
+    def design(key, truth):
+        return truth["mu"] + jax.random.normal(jax.random.split(key)[1], (5,))
+
+    return br.Study({"mu": 1.0}, design, ["mu"], {"mean": lambda x: x.mean()})
+
+
+@pytest.mark.parametrize(
+    ("name", "make"), [("life-test-1.json", stored_life_test), ("own-code-1.json", stored_own_code)]
+)
+def test_the_fingerprints_and_random_streams_of_format_version_1_still_hold(name, make):
+    if make is stored_own_code and sys.version_info[:2] != (3, 11):
+        pytest.skip("bytecode differs between versions of Python")
+    (continued,) = br.run(make(), 50, extend=br.StudyResult.load(STORED / name))
+    (whole,) = br.run(make(), 50, seed=1)
+    assert continued.mse == pytest.approx(whole.mse, rel=1e-10)
 
 
 def test_csv_keeps_every_digit(tmp_path):
