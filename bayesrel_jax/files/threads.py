@@ -1,9 +1,10 @@
 """Work on a long array in pieces that stay in cache, shared among the processor's cores."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+from bayesrel_jax.study.devices import cores
 
 _Result = TypeVar("_Result")
 
@@ -15,12 +16,8 @@ _FEWEST_PIECES = 4  # for each thread, to pay for starting it
 def in_pieces(function: Callable[[slice], _Result], size: int, step: int) -> list[_Result]:
     """`function` of each slice of `step` items, in order, up to `size`."""
     spans = [slice(begin, min(begin + step, size)) for begin in range(0, size, step)]
-    threads = min(len(spans) // _FEWEST_PIECES, _MOST_THREADS)
-    if threads < 2 or _cores() < 2:
+    threads = min(len(spans) // _FEWEST_PIECES, _MOST_THREADS, cores())
+    if threads < 2:
         return list(map(function, spans))
-    with ThreadPoolExecutor(min(threads, _cores())) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, spans))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
