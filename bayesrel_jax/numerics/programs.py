@@ -20,6 +20,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.lib
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -54,11 +55,11 @@ def program(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if _folder is None or is_traced((arguments, keywords)):
+        # An accelerator's libraries may need setting up by a trace, as LAPACK does below.
+        if _folder is None or jax.default_backend() != "cpu" or is_traced((arguments, keywords)):
             return jitted(*arguments, **keywords)
         arrays, form = _split((arguments, keywords))
-        settings = jax.config.jax_enable_x64, jax.default_backend()  # type: ignore[attr-defined]
-        key = form, tuple((a.shape, str(a.dtype)) for a in arrays), settings
+        key = form, tuple((a.shape, str(a.dtype)) for a in arrays), jnp.result_type(float)
         if key not in loaded:
             loaded[key] = _fetch(function, key, arrays, _folder)
         stored = loaded[key]
@@ -101,6 +102,8 @@ def _fetch(function: Any, key: Any, arrays: list[Any], folder: Path) -> Callable
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
             raise ValueError("damaged")
         (code, inputs, outputs), blank = pickle.loads(stored[32:])
+        if b"lapack_" in code:
+            _bind_lapack()
         devices = jax.local_devices()[:1]
         compiled = serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=devices
@@ -111,6 +114,12 @@ def _fetch(function: Any, key: Any, arrays: list[Any], folder: Path) -> Callable
             _write(path, pickle.dumps((serialize_executable.serialize(compiled), blank)))
     form = _split(blank)[1]
     return lambda arrays: _join(compiled(arrays), form)
+
+
+@functools.cache
+def _bind_lapack() -> None:
+    """JAX looks up LAPACK as it first lowers a call to it. Until then, such a call crashes."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
 
 
 def _compile(function: Any, form: Any, arrays: list[Any]) -> tuple[Any, Any]:

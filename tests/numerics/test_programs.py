@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import equinox as eqx
 import numpy as np
 
@@ -34,6 +37,26 @@ def test_a_damaged_or_unwritable_store_is_no_error(tmp_path):
             assert float(as_in_a_new_process(np.float64(3.0), 2)[0]) == 9
     with kept_in(tmp_path / "absent"):
         assert float(as_in_a_new_process(np.float64(3.0), 2)[0]) == 9
+
+
+INVERT = """
+import pathlib, sys
+import jax.numpy as jnp, numpy as np
+from bayesrel_jax.numerics.programs import kept_in, program
+
+def inverse(x):
+    print("traced")
+    return jnp.linalg.inv(x)
+
+with kept_in(pathlib.Path(sys.argv[1])):
+    print(program(inverse)(np.diag([2.0, 4.0]))[1, 1])
+"""
+
+
+def test_stored_linear_algebra_runs_in_a_process_that_has_traced_none(tmp_path):
+    command = [sys.executable, "-c", INVERT, str(tmp_path)]
+    outputs = [subprocess.check_output(command, text=True).split() for _ in range(2)]
+    assert outputs == [["traced", "0.25"], ["0.25"]]
 
 
 def apply(function, x):
