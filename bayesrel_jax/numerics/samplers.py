@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt
 from scipy import special
 
 from bayesrel_jax.numerics.layout import computed_once
+from bayesrel_jax.numerics.vector_log import with_vector_logs
 
 # Each half of the quantile function is a polynomial in (-ln p)^(1/4), where p is the probability
 # of the nearer tail. A 64-bit word gives p from 2^-65 to 1/2. These degrees keep the error in
@@ -52,7 +53,7 @@ def poisson(key: PRNGKeyArray, mean: Float[Array, ""], most: int) -> Float[Array
     """
     # The table runs so far past `most` that cutting it there cannot move a draw of `most` or less.
     k = jnp.arange(1.0, most + 10 * math.isqrt(most) + 40)
-    log_ratios = jnp.log(jnp.minimum(mean, 2 * k[-1]) / k)
+    log_ratios = with_vector_logs(jnp.log)(jnp.minimum(mean, 2 * k[-1]) / k)
     # Sums that run outward from the mode stay small where the mass is, which float32 needs.
     below = jnp.append(jax.lax.cumsum(jnp.maximum(log_ratios, 0.0), reverse=True), 0.0)
     above = jnp.append(0.0, jax.lax.cumsum(jnp.minimum(log_ratios, 0.0)))

@@ -2,7 +2,8 @@
 
 On a CPU, JAX runs Threefry as a loop that writes its state to memory after every four rounds, and
 calls the C library for each normal draw and each power. Here the random bits are the same, and
-what is made of them differs only by rounding.
+what is made of them differs only by rounding. Powers and logarithms of round numbers, such as the
+times of inspections, stay JAX's own: 2.0 ** 3 must be 8.
 """
 
 import functools
@@ -36,7 +37,7 @@ def with_vector_draws(function: Callable[..., Any]) -> Callable[..., Any]:
         "bitcast_convert_type": _uniform,
         "erf_inv": in_double(_erf_inv),
     }
-    return rewritten(function, {**LOGS, **rules}) if is_wanted() else function
+    return rewritten(function, {**LOGS, **rules}, spare_round=True) if is_wanted() else function
 
 
 def _uniform(words: Array, *, new_dtype: Any) -> Array | None:

@@ -39,3 +39,20 @@ def test_what_is_not_traced_stays_concrete():
         return found["log"]
 
     np.testing.assert_allclose(jax.jit(check)(2.0), np.log(2), rtol=1e-15)
+
+
+def test_powers_of_round_numbers_stay_exact():
+    """A simulator may compare or round them: a failure found at an inspection is not later."""
+
+    def simulate(key):
+        lives, whole = 50 * jax.random.exponential(key, (9,)), jax.random.randint(key, (9,), 1, 70)
+        doubled = 2.0 ** jnp.ceil(jnp.log2(lives))
+        return doubled, 10.0 ** jnp.arange(5.0), whole, whole.astype(float) ** 2.0, lives**0.3
+
+    keys = jax.random.split(jax.random.key(0), 30)
+    replaced = jax.jit(jax.vmap(with_vector_draws(simulate)))
+    doubled, decades, whole, squares, _ = replaced(keys)
+    np.testing.assert_array_equal(np.frexp(doubled)[0], 0.5)
+    np.testing.assert_array_equal(decades[0], [1, 10, 100, 1000, 10_000])
+    np.testing.assert_array_equal(squares, np.square(whole))
+    assert str(replaced.trace(keys).jaxpr).count("= pow ") == 3  # the continuous one is replaced
