@@ -92,7 +92,8 @@ def count_units(data: Lifetimes, status: Array, t: Array, left: bool) -> tuple[A
 
     is_dead = fails & ((data._latest[None] < at) if left else (data._latest[None] <= at))
     failed = total(is_dead)
-    alive = data.units - failed
+    # Subtracting spares a pass over the data, but float32 rounds a total above 2^24.
+    alive = data.units - failed if failed.dtype == jnp.float64 else total(~is_dead)
     first_suspension = jnp.min(jnp.where(data.failed | (data.counts == 0), jnp.inf, data.times))
     straddling = 0.0 if data.upper is None else total(~is_dead & (data.times[None] < at))
     status = first_failure(

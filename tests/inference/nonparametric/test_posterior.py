@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses
+from bayesrel_jax.inference.nonparametric.posterior import count_units
 from bayesrel_jax.inference.tuned.registry import tuned_posterior
 from bayesrel_jax.models.marginal_reliability import given_counts
 from bayesrel_jax.numerics.expectations import Mean, Variance
@@ -296,6 +297,12 @@ def test_float32_under_jit_and_vmap_and_for_accelerators():
     assert found.value.dtype == np.float32
     assert found.status[-1] == br.Status.INVALID_DATA
     assert_right_and_honest(jax.tree.map(lambda a: a[:-1], found), exact, 1e-5)
+
+
+def test_float32_counts_a_few_survivors_among_very_many_units():
+    with jax.enable_x64(False):
+        alive, failed, _ = count_units(sample(3, 1e8, 2.0), jnp.asarray(0), jnp.asarray(2.0), False)
+        assert (float(alive), float(failed)) == (3, 1e8)
 
 
 def test_the_gradient_agrees_with_differences():
