@@ -48,7 +48,8 @@ def kaplan_meier(data: Lifetimes) -> KaplanMeier:
     """The product-limit estimate of reliability, from failures and suspensions.
 
     A unit suspended at the time of a failure is at risk of it; one that enters then is not.
-    Under left truncation the curve is conditional on reaching the earliest entry.
+    Under left truncation the curve is conditional on reaching the earliest entry. In float32, 2^24
+    units or more cannot be counted, and the status is INACCURATE.
 
     Example:
         >>> br.kaplan_meier(br.Lifetimes([1, 2, 3, 4], [1, 0, 1, 1])).reliability(3).value  # 0.375
@@ -91,11 +92,13 @@ def _fit(data: Lifetimes) -> KaplanMeier:
     at_risk = jnp.maximum(at_risk, 1.0)
     left = at_risk - failures
     last_tied = jnp.searchsorted(times, times, side="right") - 1
-    values = jnp.exp(jnp.cumsum(jnp.log1p(-failures / at_risk)))[last_tied]
+    steps = -jnp.log1p(failures / left)  # it keeps its digits whether few fail or few are left
+    values = jnp.exp(jnp.cumsum(steps))[last_tied]
     greenwood = jnp.cumsum(failures / (at_risk * left))[last_tied]
     status = first_failure(
         unless(data.valid, Status.INVALID_DATA),
         unless(all_hold(_exact_failures(data)), Status.UNDEFINED),
+        unless(data.units * jnp.finfo(counts.dtype).eps < 2, Status.INACCURATE),  # sums are exact
     )
     values, greenwood = (jnp.where(status == 0, x, jnp.nan) for x in (values, greenwood))
     end = jnp.max(jnp.where(counts > 0, times, 0.0))

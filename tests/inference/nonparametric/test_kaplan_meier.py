@@ -55,3 +55,13 @@ def test_what_it_cannot_use_raises_or_is_flagged():
     upper = np.array([[1.0, 2.0], [1.0, 3.0], [1.0, 2.0]])
     expected = [br.Status.OK, br.Status.UNDEFINED, br.Status.INVALID_DATA]
     assert list(jax.jit(jax.vmap(status))(times, upper)) == expected
+
+
+def test_float32_keeps_a_few_survivors_of_many_or_says_that_it_cannot():
+    with jax.enable_x64(False):
+        counted, too_many = (
+            br.kaplan_meier(br.Lifetimes([0.5, 3.0], counts=[failed, 3])).reliability(2.0)
+            for failed in (10**7, 10**8)
+        )
+    assert float(counted) == pytest.approx(3 / (10**7 + 3), rel=1e-5)
+    assert too_many.status == br.Status.INACCURATE
