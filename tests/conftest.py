@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import tempfile
@@ -7,13 +8,17 @@ from pathlib import Path
 # all workers and subprocesses of one run share what has been compiled.
 _flags = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag it lacks
-    _flags += " --xla_cpu_use_fusion_emitters=false"
+    _flags += " --xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
+    _flags += " --xla_cpu_parallel_codegen_split_count=1"  # each core already has a worker
 os.environ.setdefault("XLA_FLAGS", _flags)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="bayesrel-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Traces stay cached, so full collections walk an ever larger heap and free little.
+gc.set_threshold(100_000, 20, 100)
 
 import hypothesis
 import jax
@@ -32,6 +37,10 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or else the last collection outlasts the wait that xdist allows a worker
 
 
 @pytest.fixture(scope="session")
