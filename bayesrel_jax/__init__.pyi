@@ -11,19 +11,19 @@ from bayesrel_jax.data.grouped import GroupedEvents as GroupedEvents
 from bayesrel_jax.data.lifetimes import Lifetimes as Lifetimes
 from bayesrel_jax.files.read import read_events as read_events
 from bayesrel_jax.files.read import read_lifetimes as read_lifetimes
-from bayesrel_jax.inference.competing_risks.type2 import type2_mle as type2_mle
+from bayesrel_jax.inference.exact.competing_risks.type2 import type2_mle as type2_mle
+from bayesrel_jax.inference.exact.nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
+from bayesrel_jax.inference.growth.analysis import GrowthAnalysis as GrowthAnalysis
+from bayesrel_jax.inference.growth.analysis import growth as growth
+from bayesrel_jax.inference.growth.analysis import running_mles as running_mles
+from bayesrel_jax.inference.growth.forecast import Forecast as Forecast
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit as MaximumLikelihoodFit
+from bayesrel_jax.inference.likelihood.fit import mle as mle
 from bayesrel_jax.inference.methods import CamaraTsokos as CamaraTsokos
 from bayesrel_jax.inference.methods import GaussLaguerre as GaussLaguerre
 from bayesrel_jax.inference.methods import ImportanceSampling as ImportanceSampling
-from bayesrel_jax.inference.mle import MaximumLikelihoodFit as MaximumLikelihoodFit
-from bayesrel_jax.inference.mle import mle as mle
-from bayesrel_jax.inference.nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
 from bayesrel_jax.inference.posterior import Posterior as Posterior
 from bayesrel_jax.inference.posterior import posterior as posterior
-from bayesrel_jax.inference.power_law.forecast import Forecast as Forecast
-from bayesrel_jax.inference.power_law.growth import GrowthAnalysis as GrowthAnalysis
-from bayesrel_jax.inference.power_law.growth import growth as growth
-from bayesrel_jax.inference.power_law.growth import running_mles as running_mles
 from bayesrel_jax.inference.targets import Curve as Curve
 from bayesrel_jax.models.additive_hazard import AdditiveHazard as AdditiveHazard
 from bayesrel_jax.models.additive_hazard import HazardShape as HazardShape
@@ -44,9 +44,9 @@ from bayesrel_jax.numerics.checks import parameter as parameter
 from bayesrel_jax.numerics.status import Estimate as Estimate
 from bayesrel_jax.numerics.status import Status as Status
 from bayesrel_jax.study.definition import Study as Study
-from bayesrel_jax.study.integrals import CurveOver as CurveOver
 from bayesrel_jax.study.replay import replay as replay
 from bayesrel_jax.study.result import StudyResult as StudyResult
 from bayesrel_jax.study.run import run as run
+from bayesrel_jax.study.summaries.integrals import CurveOver as CurveOver
 
 __version__: str

@@ -23,9 +23,9 @@ from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio
 from bayesrel_jax.files.read import Groups
 from bayesrel_jax.files.threads import in_pieces
-from bayesrel_jax.inference.mle import mle
+from bayesrel_jax.inference.growth import bounds as growth_bounds
+from bayesrel_jax.inference.likelihood.fit import mle
 from bayesrel_jax.inference.posterior import posterior
-from bayesrel_jax.inference.power_law import growth_bounds
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.losses import AbsoluteError, Loss
 from bayesrel_jax.models.power_law import PowerLaw

@@ -10,10 +10,10 @@ from bayesrel_jax.answers import parametric, quantities
 from bayesrel_jax.answers.findings import Answer, Findings
 from bayesrel_jax.answers.quantities import Asked, curve
 from bayesrel_jax.data.fleet import Fleet
-from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
+from bayesrel_jax.inference.growth.analysis import GrowthAnalysis, growth
+from bayesrel_jax.inference.growth.forecast import Forecast
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
 from bayesrel_jax.inference.posterior import Posterior
-from bayesrel_jax.inference.power_law.forecast import Forecast
-from bayesrel_jax.inference.power_law.growth import GrowthAnalysis, growth
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.status import Status
 

@@ -9,7 +9,7 @@ from bayesrel_jax.answers import parametric, quantities
 from bayesrel_jax.answers.families import FAMILIES, SHAPES, leans_on_range
 from bayesrel_jax.answers.findings import Findings
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
 from bayesrel_jax.inference.posterior import Posterior
 
 _RIVALS = ("weibull", "lognormal", "gamma", "exponential")

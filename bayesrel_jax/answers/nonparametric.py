@@ -13,8 +13,8 @@ from bayesrel_jax.answers.findings import Answer, Findings
 from bayesrel_jax.answers.quantities import Asked
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.inference.mle import mle
-from bayesrel_jax.inference.nonparametric.kaplan_meier import kaplan_meier
+from bayesrel_jax.inference.exact.nonparametric.kaplan_meier import kaplan_meier
+from bayesrel_jax.inference.likelihood.fit import mle
 from bayesrel_jax.inference.posterior import posterior
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.models.extended_process import ExtendedProcess

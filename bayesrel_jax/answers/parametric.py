@@ -14,7 +14,7 @@ from bayesrel_jax.answers.families import default_prior
 from bayesrel_jax.answers.findings import Answer, Findings, label
 from bayesrel_jax.answers.quantities import Asked, add_estimate, add_posterior, blank_answers
 from bayesrel_jax.answers.request import Request
-from bayesrel_jax.inference.mle import MaximumLikelihoodFit, mle
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
 from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.numerics.status import Status
 

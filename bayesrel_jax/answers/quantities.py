@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from bayesrel_jax.answers.findings import Answer
 from bayesrel_jax.answers.request import Request
-from bayesrel_jax.inference.mle import MaximumLikelihoodFit
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit
 from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.losses import AbsoluteError

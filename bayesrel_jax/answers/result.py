@@ -49,7 +49,7 @@ class FitResult(abc.ABC):
 
     def to_csv(self, path: str | os.PathLike[str] | TextIO) -> None:
         """Write `rows` to a path or an open file. No text in it can act as a formula."""
-        from bayesrel_jax.study.csv_export import write_csv
+        from bayesrel_jax.study.tables.csv_export import write_csv
 
         if isinstance(path, str | os.PathLike):
             with Path(path).open("w", newline="", encoding="utf-8", errors="replace") as stream:

@@ -14,8 +14,8 @@ from bayesrel_jax.answers.findings import Findings
 from bayesrel_jax.answers.quantities import Asked
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.inference.competing_risks.type2 import type2_mle
-from bayesrel_jax.inference.mle import MaximumLikelihoodFit
+from bayesrel_jax.inference.exact.competing_risks.type2 import type2_mle
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit
 from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.models.poly_weibull import PolyWeibull
 from bayesrel_jax.numerics.status import Status

@@ -17,7 +17,7 @@ def devices(
     with computing():
         import jax
 
-        from bayesrel_jax.study.devices import INSTALL, cores, find_devices
+        from bayesrel_jax.study.execution.devices import INSTALL, cores, find_devices
 
         found = [
             {"id": each.id, "platform": each.platform, "kind": each.device_kind}

@@ -81,7 +81,7 @@ def reproduce(
 
 def _release_kernels() -> None:
     """Drop what earlier tables compiled. Kept to the end, it would take over 2 GB."""
-    from bayesrel_jax.study.job import forget_kernels
+    from bayesrel_jax.study.execution.job import forget_kernels
 
     forget_kernels()
     gc.collect()

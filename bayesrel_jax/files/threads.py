@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from bayesrel_jax.study.devices import cores
+from bayesrel_jax.study.execution.devices import cores
 
 _Result = TypeVar("_Result")
 

@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from bayesrel_jax.inference.coordinates import log_prior_mass
-from bayesrel_jax.inference.lifetimes.gamma_kernel import (
+from bayesrel_jax.inference.exact.conjugate import (
     GammaKernel,
     gamma_kernel,
     has_gamma_kernel,

@@ -135,13 +135,13 @@ def combine(loss: Loss, parts: list[Estimate]) -> Estimate:
 posterior_for = Registry[Posterior](
     Model=["quadrature", "methods"],
     PowerLaw=["power_law.posterior"],
-    Weibull=["lifetimes.gamma_kernel", "lifetimes.weibull_posterior"],
-    WeibullTheta=["lifetimes.gamma_kernel"],
-    Exponential=["lifetimes.gamma_kernel"],
-    Gamma=["lifetimes.gamma_kernel"],
-    PolyWeibull=["competing_risks.shapes"],
-    CompetingRisks=["competing_risks.posterior"],
-    ExtendedProcess=["nonparametric.posterior"],
+    Weibull=["exact.conjugate", "lifetimes.weibull_posterior"],
+    WeibullTheta=["exact.conjugate"],
+    Exponential=["exact.conjugate"],
+    Gamma=["exact.conjugate"],
+    PolyWeibull=["exact.competing_risks.shapes"],
+    CompetingRisks=["exact.competing_risks.posterior"],
+    ExtendedProcess=["exact.nonparametric.posterior"],
 )
 """Registers `algorithm(model, data, **options)`."""
 

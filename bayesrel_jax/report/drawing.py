@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from bayesrel_jax.inference.mle import MaximumLikelihoodFit
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit
 from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.models.base import Model

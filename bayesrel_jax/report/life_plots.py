@@ -9,7 +9,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from scipy import special
 
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.inference.nonparametric.kaplan_meier import kaplan_meier
+from bayesrel_jax.inference.exact.nonparametric.kaplan_meier import kaplan_meier
 from bayesrel_jax.report import drawing
 from bayesrel_jax.report.drawing import POINTS, Fit, with_unit
 

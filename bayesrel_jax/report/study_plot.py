@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayesrel_jax.report import drawing
-from bayesrel_jax.study.measures import Row
 from bayesrel_jax.study.result import StudyResult
+from bayesrel_jax.study.summaries.measures import Row
 
 _MARKERS = "os^Dv<>P"
 _ACRONYMS = {"mse": "MSE", "rmse": "RMSE", "imse": "IMSE", "empirical_se": "Empirical SE"}

@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from bayesrel_jax.designs.base import Design
+from bayesrel_jax.estimators.base import Estimator
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.numerics.checks import as_real, check_rank, enforce, within
-from bayesrel_jax.study.estimator import Estimator
-from bayesrel_jax.study.integrals import CurveOver
-from bayesrel_jax.study.mistakes import Variables, variables_of, warn_of_shared_variables
+from bayesrel_jax.study.execution.mistakes import Variables, variables_of, warn_of_shared_variables
+from bayesrel_jax.study.summaries.integrals import CurveOver
 
 Label = str | int | float | bool | None
 

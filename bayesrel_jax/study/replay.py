@@ -9,11 +9,11 @@ import numpy as np
 
 from bayesrel_jax.inference.posterior import Interval
 from bayesrel_jax.numerics.status import Status
-from bayesrel_jax.study.batching import words_of
 from bayesrel_jax.study.definition import Study, whole
-from bayesrel_jax.study.devices import precision, precision_name
-from bayesrel_jax.study.job import Job
-from bayesrel_jax.study.structure import Structure, arrays_of
+from bayesrel_jax.study.execution.batching import words_of
+from bayesrel_jax.study.execution.devices import precision, precision_name
+from bayesrel_jax.study.execution.job import Job
+from bayesrel_jax.study.execution.structure import Structure, arrays_of
 
 
 class Replicate(NamedTuple):

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesrel_jax.study import checkpoint, storage, table
-from bayesrel_jax.study.csv_export import write_csv
 from bayesrel_jax.study.definition import label, scenario_key
-from bayesrel_jax.study.measures import Comparison, Row, comparison_of, row_of
-from bayesrel_jax.study.storage import Progress
+from bayesrel_jax.study.storage import checkpoint, records
+from bayesrel_jax.study.storage.records import Progress
+from bayesrel_jax.study.summaries.measures import Comparison, Row, comparison_of, row_of
+from bayesrel_jax.study.tables import text
+from bayesrel_jax.study.tables.csv_export import write_csv
 
 _KIND = "bayesrel_jax study result"
 
@@ -111,13 +112,13 @@ class StudyResult:
 
     def rows(self) -> list[dict[str, Any]]:
         """A tidy table for a DataFrame: a record for each scenario, estimator and element."""
-        return table.records(self._rows)
+        return text.records(self._rows)
 
     def to_dict(self) -> dict[str, Any]:
         """The table and where it came from, as strict JSON values: NaN and infinity are None."""
         return {
             "format": _KIND,
-            "format_version": storage.FORMAT_VERSION,
+            "format_version": records.FORMAT_VERSION,
             "seed": self.seed,
             "dtype": self.dtype,
             "replicates": self.replicates,
@@ -133,14 +134,14 @@ class StudyResult:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_dict` to a JSON file, with all that `load` needs to compare and extend it."""
-        storage.write(Path(path), _KIND, self.to_dict(), [*map(storage.encode, self._scenarios)])
+        records.write(Path(path), _KIND, self.to_dict(), [*map(records.encode, self._scenarios)])
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "StudyResult":
         """Read what `save` wrote; or, from a checkpoint folder, the work that is done so far."""
         path = Path(path)
         if not path.is_dir():
-            return cls([storage.decode(stored) for stored in storage.read(path, _KIND)])
+            return cls([records.decode(stored) for stored in records.read(path, _KIND)])
         chains: dict[str, list[Progress]] = {}
         for snapshot in checkpoint.snapshots(path):
             chains.setdefault(scenario_key(snapshot.scenario), []).append(snapshot)
@@ -160,7 +161,7 @@ class StudyResult:
         intervals = f", {level.pop():g} intervals" if len(level) == 1 else ""
         return (
             f"{count}, seed {self.seed}, {self.dtype}{intervals}. "
-            f"Monte Carlo standard errors are in brackets.\n\n{table.text(self._rows)}"
+            f"Monte Carlo standard errors are in brackets.\n\n{text.text(self._rows)}"
         )
 
 

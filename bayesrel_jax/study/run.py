@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from bayesrel_jax.study import stopping, storage
-from bayesrel_jax.study.checkpoint import Checkpoint, latest
 from bayesrel_jax.study.definition import Study, scenario_key, scenarios_of, whole
-from bayesrel_jax.study.devices import precision_name
-from bayesrel_jax.study.executors import Task, Workers
-from bayesrel_jax.study.job import Description, Job
-from bayesrel_jax.study.measures import Row
-from bayesrel_jax.study.progress_bar import progress_bar
+from bayesrel_jax.study.execution import stopping
+from bayesrel_jax.study.execution.devices import precision_name
+from bayesrel_jax.study.execution.executors import Task, Workers
+from bayesrel_jax.study.execution.job import Description, Job
+from bayesrel_jax.study.execution.progress_bar import progress_bar
 from bayesrel_jax.study.result import StudyResult, rows_of
-from bayesrel_jax.study.storage import Progress
-from bayesrel_jax.study.table import describe
-from bayesrel_jax.study.tally import PROBE, Kept, Tally
+from bayesrel_jax.study.storage import records
+from bayesrel_jax.study.storage.checkpoint import Checkpoint, latest
+from bayesrel_jax.study.storage.records import Progress
+from bayesrel_jax.study.summaries.measures import Row
+from bayesrel_jax.study.summaries.tally import PROBE, Kept, Tally
+from bayesrel_jax.study.tables.text import describe
 
 # A short run is still cut into this many spans, so that every core has some.
 _FEWEST_SPANS = 8
@@ -153,7 +154,7 @@ class _Scenario:
                 raise ValueError(f"{source} holds a study with {name} {old}, not {new}")
         if stored.fingerprint != self.job.fingerprint:
             old, new = (
-                v["python"].rpartition(".")[0] for v in (stored.versions, storage.versions())
+                v["python"].rpartition(".")[0] for v in (stored.versions, records.versions())
             )
             hint = "" if old == new else f" It ran on Python {old}, not {new}."
             raise ValueError(
@@ -180,7 +181,7 @@ class _Scenario:
             seed=job.seed,
             dtype=job.dtype,
             backend=self.description.backend,
-            versions=storage.versions(),
+            versions=records.versions(),
             layout=self.description.layout,
             tally=tally if before is None else before.tally.merged(tally),
             goal=self.goal if self.looking else 0,

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import bayesrel_jax as br
-from bayesrel_jax.study.fingerprint import digest
-from bayesrel_jax.study.job import Job
+from bayesrel_jax.study.execution.job import Job
+from bayesrel_jax.study.storage.fingerprint import digest
 
 # Each gives `f`, and holds one 7 that decides what `f` returns.
 SOURCES = [

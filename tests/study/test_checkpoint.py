@@ -19,9 +19,9 @@ import pytest
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
-from bayesrel_jax.study.checkpoint import Checkpoint
-from bayesrel_jax.study.csv_export import write_csv
-from bayesrel_jax.study.job import Job
+from bayesrel_jax.study.execution.job import Job
+from bayesrel_jax.study.storage.checkpoint import Checkpoint
+from bayesrel_jax.study.tables.csv_export import write_csv
 
 STORED = Path(__file__).parent / "stored"
 REPLICATES = 40_000

@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
-from bayesrel_jax.study.kernel import Kernel
+from bayesrel_jax.study.execution.kernel import Kernel
 
 TRUTH = br.PowerLaw(beta=0.7054, theta=1.7441)
 

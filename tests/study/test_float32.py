@@ -14,11 +14,11 @@ import pytest
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
-from bayesrel_jax.study.batching import run_chunks, words_of
-from bayesrel_jax.study.devices import precision
-from bayesrel_jax.study.engine import tuned
-from bayesrel_jax.study.kernel import Kernel
-from bayesrel_jax.study.structure import Structure, arrays_of
+from bayesrel_jax.study.execution.batching import run_chunks, words_of
+from bayesrel_jax.study.execution.devices import precision
+from bayesrel_jax.study.execution.engine import tuned
+from bayesrel_jax.study.execution.kernel import Kernel
+from bayesrel_jax.study.execution.structure import Structure, arrays_of
 
 
 def study(truth, design, targets, model, loss=None, **mle):

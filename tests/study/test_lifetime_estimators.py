@@ -6,8 +6,8 @@ from scipy import stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, priors
-from bayesrel_jax.inference.lifetimes.wheeler import from_quantiles
-from bayesrel_jax.study.lifetime_estimators import CamaraTsokos, UnbiasedScale, Wheeler
+from bayesrel_jax.estimators.lifetimes import CamaraTsokos, UnbiasedScale, Wheeler
+from bayesrel_jax.inference.exact.wheeler import from_quantiles
 
 STEPS = np.linspace(-1, 1, 5)
 solve = jax.jit(from_quantiles)

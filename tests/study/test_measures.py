@@ -15,8 +15,8 @@ from scipy import integrate, stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
-from bayesrel_jax.study.moments import Moments
-from bayesrel_jax.study.table import with_error
+from bayesrel_jax.study.summaries.moments import Moments
+from bayesrel_jax.study.tables.text import with_error
 
 
 class ScaledMean(estimators.Estimator):

@@ -13,7 +13,7 @@ from scipy import stats
 
 import bayesrel_jax as br
 from bayesrel_jax import estimators, priors
-from bayesrel_jax.study.job import Job
+from bayesrel_jax.study.execution.job import Job
 
 
 def normals(key, truth):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from bayesrel_jax.designs.lifetimes import Complete, TypeI
-from bayesrel_jax.inference.lifetimes.gamma_kernel import (
+from bayesrel_jax.inference.exact.conjugate import (
     SCALES,
     GammaKernel,
     _has_formula,

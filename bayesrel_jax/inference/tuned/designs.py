@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.designs.base import Design
 from bayesrel_jax.designs.lifetimes import Complete, ProgressiveTypeII, TypeII
-from bayesrel_jax.inference.lifetimes.gamma_kernel import SCALES
+from bayesrel_jax.inference.exact.conjugate import SCALES
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.exponential import Exponential
 from bayesrel_jax.models.gamma import Gamma

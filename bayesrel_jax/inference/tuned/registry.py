@@ -21,8 +21,8 @@ tuned_for = Registry[Tuned](
     PowerLaw=["power_law.tuned"],
     Distribution=["lifetimes.tuned"],
     JohnsonSB=["lifetimes.tuned_johnson"],
-    PolyWeibull=["competing_risks.tuned"],
-    ExtendedProcess=["nonparametric.tuned"],
+    PolyWeibull=["exact.competing_risks.tuned"],
+    ExtendedProcess=["exact.nonparametric.tuned"],
 )
 """Registers `tuner(model, truth, design, targets, loss)`."""
 

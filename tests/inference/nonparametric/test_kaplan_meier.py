@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayesrel_jax as br
-from bayesrel_jax.study.empirical import KaplanMeier
+from bayesrel_jax.estimators.kaplan_meier import KaplanMeier
 
 TIMES = np.array([3.0, 1.0, 3.0, 3.0, 5.0, 2.0, 7.0, 9.0])
 FAILED = np.array([1, 1, 0, 1, 1, 0, 0, 1], bool)

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses
-from bayesrel_jax.inference.nonparametric.posterior import count_units
+from bayesrel_jax.inference.exact.nonparametric.posterior import count_units
 from bayesrel_jax.inference.tuned.registry import tuned_posterior
 from bayesrel_jax.models.marginal_reliability import given_counts
 from bayesrel_jax.numerics.expectations import Mean, Variance

@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import bayesrel_jax as br
-from bayesrel_jax.inference.power_law import growth_bounds, growth_tests
+from bayesrel_jax.inference.growth import bounds as growth_bounds
+from bayesrel_jax.inference.growth import trend_tests as growth_tests
 from bayesrel_jax.papers.crow import TIMES
 
 CROW = br.Events(TIMES)

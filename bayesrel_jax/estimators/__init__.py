@@ -1,0 +1,21 @@
+"""Estimators for studies. A plain function of the data serves too; so does any `Estimator`."""
+
+from bayesrel_jax.estimators.base import Estimator
+from bayesrel_jax.estimators.bayes import AdjustedTheta, Bayes, PlugIn
+from bayesrel_jax.estimators.kaplan_meier import KaplanMeier
+from bayesrel_jax.estimators.lifetimes import CamaraTsokos, UnbiasedScale, Wheeler
+from bayesrel_jax.estimators.maximum_likelihood import MaximumLikelihood
+from bayesrel_jax.estimators.type2 import Type2MaximumLikelihood
+
+__all__ = [
+    "AdjustedTheta",
+    "Bayes",
+    "CamaraTsokos",
+    "Estimator",
+    "KaplanMeier",
+    "MaximumLikelihood",
+    "PlugIn",
+    "Type2MaximumLikelihood",
+    "UnbiasedScale",
+    "Wheeler",
+]

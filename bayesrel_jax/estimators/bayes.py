@@ -1,0 +1,151 @@
+"""Bayes estimators: direct, plug-in, and the power law's with its adjusted θ."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from bayesrel_jax.estimators.base import Estimator
+from bayesrel_jax.inference.posterior import Interval, Posterior, posterior
+from bayesrel_jax.inference.targets import Target, evaluate
+from bayesrel_jax.inference.tuned.registry import tuned_posterior
+from bayesrel_jax.losses import Loss, SquaredError
+from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.power_law import PowerLaw, adjusted
+from bayesrel_jax.numerics.status import Estimate, first_failure
+
+
+class _Update(eqx.Module):
+    """`data -> posterior`, by `posterior` or by a quick stand-in for it."""
+
+    model: Any
+    options: dict[str, Any]
+    quick: Callable[[Any], Posterior] | None
+
+    def __call__(self, data: Any) -> Posterior:
+        if self.quick is not None:
+            return self.quick(data)
+        return posterior(self.model, data, **self.options)
+
+
+class _WithData(eqx.Module):
+    """`data -> (fit, data)`."""
+
+    fitter: Callable[[Any], Any]
+
+    def __call__(self, data: Any) -> tuple[Any, Any]:
+        return self.fitter(data), data
+
+
+class _AbstractBayes(Estimator):
+    """An estimator that starts from a model's posterior."""
+
+    model: Any
+    loss: Loss
+    options: dict[str, Any]
+    _quick: Callable[[Any], Posterior] | None = eqx.field(repr=False)
+
+    def __init__(self, model: Any, loss: Loss | None = None, **options: Any) -> None:
+        self.model, self.options, self._quick = model, options, None
+        self.loss = SquaredError() if loss is None else loss
+        name = type(self).__name__
+        if isinstance(model, Model | type):
+            raise TypeError(f"{name} needs a model with priors: build it with `with_priors`")
+        if not isinstance(self.loss, Loss):
+            raise TypeError(
+                f"{name}: loss must be an instance such as losses.Harris(), got {loss!r}"
+            )
+
+    def fit(self, data: Any) -> Any:
+        return self._fitter()(data)
+
+    def _fitter(self) -> Callable[[Any], Any]:
+        return _Update(self.model, self.options, self._quick)
+
+    def _asked(self, targets: tuple[Target, ...]) -> tuple[Target, ...]:
+        """What the posterior is asked for, when the study asks for `targets`."""
+        return targets
+
+    def _tuned(self, truth: Any, design: Any, targets: tuple[Target, ...]) -> Estimator | None:
+        if self.options:
+            return None
+        quick = tuned_posterior(self.model, truth, design, self._asked(targets), self.loss)
+        if quick is None:
+            return None
+        return eqx.tree_at(lambda e: e._quick, self, quick, is_leaf=lambda x: x is None)
+
+
+class Bayes(_AbstractBayes):
+    """The direct Bayes estimate of each target, with equal-tailed credible intervals.
+
+    Args:
+        model: What `with_priors` returned, or a nonparametric process.
+        loss: Squared error by default.
+        **options: Passed to `posterior`.
+    """
+
+    if TYPE_CHECKING:  # which would otherwise take the fields for the arguments
+
+        def __init__(self, model: Any, loss: Loss | None = None, **options: Any) -> None: ...
+
+    def estimate(self, fit: Posterior, target: Target) -> Estimate:
+        return fit.estimate(target, self.loss)
+
+    def interval(self, fit: Posterior, target: Target, level: float) -> Interval:
+        return fit.interval(target, level)
+
+
+class PlugIn(_AbstractBayes):
+    """Each target at the Bayes estimates of the parameters. It takes the arguments of `Bayes`."""
+
+    if TYPE_CHECKING:  # which would otherwise take the fields for the arguments
+
+        def __init__(self, model: Any, loss: Loss | None = None, **options: Any) -> None: ...
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, BayesianModel):
+            raise TypeError("PlugIn needs a parametric model: build it with `with_priors`")
+
+    def _asked(self, targets: tuple[Target, ...]) -> tuple[Target, ...]:
+        return self.model.unknown
+
+    def estimate(self, fit: Posterior, target: Target) -> Estimate:
+        parts = {name: fit.estimate(name, self.loss) for name in self.model.unknown}
+        if isinstance(target, str) and target in parts:
+            return parts[target]
+        status = first_failure(fit.status, *(_first(part.status) for part in parts.values()))
+        fitted = self.model.at(**{name: part.value for name, part in parts.items()})
+        return Estimate.of(evaluate(target, fitted).value, status=status)
+
+
+class AdjustedTheta(_AbstractBayes):
+    """Each target of a power law at the Bayes β and the adjusted θ = T / n^(1/β).
+
+    It takes the arguments of `Bayes`. The θ of `model` serves only to estimate β.
+    """
+
+    if TYPE_CHECKING:  # which would otherwise take the fields for the arguments
+
+        def __init__(self, model: Any, loss: Loss | None = None, **options: Any) -> None: ...
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.model, BayesianModel) and issubclass(self.model.family, PowerLaw)):
+            raise TypeError("AdjustedTheta needs a model from PowerLaw.with_priors")
+
+    def _fitter(self) -> Callable[[Any], Any]:
+        return _WithData(super()._fitter())
+
+    def _asked(self, targets: tuple[Target, ...]) -> tuple[Target, ...]:
+        return ("beta",)
+
+    def estimate(self, fit: tuple[Posterior, Any], target: Target) -> Estimate:
+        post, data = fit
+        beta = post.estimate("beta", self.loss)
+        return Estimate.of(evaluate(target, adjusted(beta.value, data)).value, status=beta.status)
+
+
+def _first(statuses: Any) -> Any:
+    """The first failure among a vector's elements."""
+    flat = jnp.ravel(statuses)
+    return flat[jnp.argmax(flat != 0)] if flat.size > 1 else flat[0]

@@ -1,0 +1,1 @@
+"""Algorithms that need no grid: conjugate forms, recursions and contour integrals."""

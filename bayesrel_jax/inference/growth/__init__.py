@@ -1,0 +1,1 @@
+"""The power law process's bounds, tests and forecasts."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: one general maximiser, closed forms, and confidence bounds."""

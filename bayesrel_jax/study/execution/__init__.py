@@ -1,0 +1,1 @@
+"""Running a scenario: compiling it, batching it, and spreading it over threads or workers."""

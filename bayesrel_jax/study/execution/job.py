@@ -1,0 +1,138 @@
+"""One scenario with its seed and precision: the unit that a thread or a worker computes."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bayesrel_jax.inference.targets import Curve
+from bayesrel_jax.study.definition import Study, stream_of
+from bayesrel_jax.study.execution.batching import forget_programs
+from bayesrel_jax.study.execution.changes import Watch
+from bayesrel_jax.study.execution.devices import find_devices, precision
+from bayesrel_jax.study.execution.engine import Engine
+from bayesrel_jax.study.execution.kernel import Kernel, Outcome, sampler
+from bayesrel_jax.study.execution.mistakes import check_draws
+from bayesrel_jax.study.execution.once import Once
+from bayesrel_jax.study.execution.structure import Structure
+from bayesrel_jax.study.storage.fingerprint import Survey, digest
+from bayesrel_jax.study.summaries.integrals import resolve
+from bayesrel_jax.study.summaries.tally import Kept, Layout, Tally, TargetLayout, summarise
+
+
+class Description(NamedTuple):
+    """What the process that computes a job knows of it once it is compiled."""
+
+    layout: Layout
+    width: int
+    capacity: int
+    backend: str
+
+
+_ENGINES, _CHECKED = Once(64), Once(1024)
+
+
+def forget_kernels() -> None:
+    """Drop everything that has been tuned, traced or compiled."""
+    _ENGINES.clear()
+    forget_programs()
+
+
+@dataclasses.dataclass(eq=False)
+class Job:
+    """A scenario, and all else that decides its replicates or where they are computed."""
+
+    study: Study
+    seed: int
+    dtype: str
+    chunk_size: int | None = None
+    devices: Any = None
+    keep: bool = False
+
+    def __post_init__(self) -> None:
+        self.kernel = Kernel.of(self.study)
+        self._structure = Structure(self.kernel)
+        numbers, rest = eqx.partition(self.kernel, eqx.is_array)
+        self._values = values = digest(jax.tree.leaves(numbers))
+        self.code = code = Watch(self._structure, rest)
+        if code.changed:
+            forget_kernels()
+        self.abandoned = False  # by its run, while a thread may still be compiling it
+        self._engine: Engine | None = None
+        study = self.study
+        stream = f"{stream_of(study):016x}"
+        ranges = [resolve(target)[1] for target in study.targets.values()]
+        self.fingerprint = digest([code.digest, values, stream, list(study.losses), ranges])
+        hashed = hashlib.sha256(f"{self.seed} {stream}".encode()).digest()
+        self._first_key = np.uint64(int.from_bytes(hashed[:8], "big"))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Job, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    def keys(self, start: int, stop: int) -> np.ndarray:
+        """The 64-bit keys of these replicates.
+
+        Threefry is a block cipher, so consecutive keys give independent streams, and no replicate
+        pays for a hash. The first key is a hash of the seed and the scenario.
+        """
+        return np.arange(start, stop, dtype=np.uint64) + self._first_key
+
+    def describe(self) -> Description:
+        """Compile the job if need be."""
+        main = self.engine.main
+        return Description(self._layout, main.width, main.capacity, self.engine.devices[0].platform)
+
+    def outcomes(self, start: int, stop: int) -> Outcome:
+        """The outcomes of these replicates."""
+        with precision(self.dtype):
+            return self.engine(self.keys(start, stop))
+
+    def tallies(self, spans: Sequence[tuple[int, int]]) -> list[tuple[Tally, list[Kept] | None]]:
+        """For each span of replicates, its tally and whatever is to be kept."""
+        return [
+            summarise(self._layout, self.outcomes(start, stop), start, self.keep)
+            for start, stop in spans
+        ]
+
+    @property
+    def engine(self) -> Engine:
+        """The tuned and compiled scenario, which all jobs with the same numbers share."""
+        # Not a cached_property: before Python 3.12 its one lock would serialise all compilations.
+        if self._engine is None:
+            devices = find_devices(self.devices)
+            if devices[0].platform == "tpu" and self.dtype == "float64":
+                raise ValueError("a TPU has no float64: run the study with dtype='float32'")
+            key = (self._structure, self._values, self.dtype, devices, self.chunk_size)
+            with precision(self.dtype):
+                self._engine = _ENGINES.get(key, lambda: self._build(devices))
+        return self._engine
+
+    def _build(self, devices: tuple[Any, ...]) -> Engine:
+        try:
+            engine = Engine(self.kernel, devices, self.chunk_size)
+            if Survey((self.kernel.truth, self.kernel.design)).own:
+                key = self._structure, self.code.digest
+                _CHECKED.get(key, lambda: check_draws(self.kernel.simulate))
+            return engine
+        finally:
+            if not self.abandoned:  # after Ctrl-C, a change may well be the user's
+                self.code.traced()
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        study, one = self.study, self.engine.main.one
+        targets = []
+        for t, (name, given) in enumerate(study.targets.items()):
+            target, integral = resolve(given)
+            shape = one.truths[t].shape
+            pointwise = isinstance(target, Curve) and target.at.shape == shape
+            at, integral = (np.ravel(target.at), integral) if pointwise else (None, None)
+            intervals = [cells[t].interval is not None for cells in one.cells]
+            targets.append(TargetLayout(name, list(shape), at, integral, intervals))
+        names, losses = list(study.estimators), list(study.losses)
+        return Layout(names, targets, losses, study.level, sampler(study.truth) is not None)

@@ -1,0 +1,68 @@
+"""Slips in a user's code that would give plausible, wrong numbers."""
+
+import types
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from bayesrel_jax.study.storage.fingerprint import Survey, digest
+
+Variables = dict[tuple[Hashable, str], str]
+
+
+def variables_of(truth: Any, *others: Any) -> Variables:
+    """The digest, as of now, of each thing in a study that its maker could go on to change."""
+    survey = Survey((truth, others))
+    objects = (x for x in survey.own.values() if not isinstance(x, type | types.FunctionType))
+    found = survey.variables | {(id(x), type(x).__name__): x for x in objects}
+    return {key: digest(value) for key, value in (found | {(id(truth), "truth"): truth}).items()}
+
+
+def warn_of_shared_variables(scenarios: Iterable[Variables]) -> None:
+    """Warn if scenarios were made with different values of one variable, as a loop makes them."""
+    first: Variables = {}
+    for variables in scenarios:
+        for key, value in variables.items():
+            if first.setdefault(key, value) != value:
+                warnings.warn(
+                    f"`{key[1]}` changed between the making of one scenario and another, but they "
+                    "share it, so all of them will run with its latest value. Make each scenario "
+                    "in a call of its own, as Study.grid does.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                return
+
+
+def check_draws(simulate: Callable[[Any], Any]) -> None:
+    """Raise if two traces differ. A draw that is made while tracing serves every replicate."""
+
+    def constants() -> str:
+        traced, *_ = eqx.filter_make_jaxpr(lambda words: simulate(words))(np.zeros(2, np.uint32))
+        return digest(list(_constants(traced)))
+
+    if constants() != constants():
+        raise ValueError(
+            "the design or the truth draws random numbers that do not come from its key, as "
+            "numpy.random, random and scipy.stats do. Every replicate would get the same ones: "
+            "draw them with jax.random and the key."
+        )
+
+
+def _constants(item: Any) -> Iterator[Any]:
+    if isinstance(item, ClosedJaxpr):
+        yield from _constants([*item.consts, item.jaxpr])
+    elif isinstance(item, Jaxpr):
+        yield from _constants([[*e.invars, *e.params.values()] for e in item.eqns])
+        yield from _constants(item.outvars)
+    elif isinstance(item, list | tuple):
+        for part in item:
+            yield from _constants(part)
+    elif isinstance(item, Literal):
+        yield item.val
+    elif hasattr(item, "__array__") and not isinstance(item, type):
+        yield item

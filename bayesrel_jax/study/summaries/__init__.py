@@ -1,0 +1,1 @@
+"""From replicates to measures: moments, tallies and integrals."""

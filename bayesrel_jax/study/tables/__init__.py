@@ -1,0 +1,1 @@
+"""A study's result as text and as CSV."""
