@@ -13,6 +13,7 @@ from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
 from bayesrel_jax.data.statistics import log_ratio, namespace
+from bayesrel_jax.inference.growth import bounds as growth_bounds
 from bayesrel_jax.inference.growth import trend_tests
 from bayesrel_jax.inference.growth.trend_tests import SignificanceTest
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
