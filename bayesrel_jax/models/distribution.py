@@ -1,9 +1,10 @@
-"""Lifetime distributions: every curve, and the censored likelihood, from three functions."""
+"""Lifetime distributions: every curve, and the censored likelihood, from the survival function."""
 
 import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,31 +13,54 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.models.censoring import Groups, Rows, group
+from bayesrel_jax.models.survival import age_at, at_most_one, rounding, survival_and_hazard
 from bayesrel_jax.numerics.checks import Condition, enforce
 from bayesrel_jax.numerics.special import log1mexp
 
 
 class Distribution(Model):
-    """A lifetime distribution. A subclass gives `log_density`, `log_survival` and `quantile`.
+    """A lifetime distribution. A subclass declares its parameters and gives `log_survival`.
 
-    From those three come the other curves, the mean, simulation, and the likelihood under every
-    kind of censoring; and so `mle`, `posterior` and studies.
+    From it come the other curves, the mean, simulation, and the likelihood under every kind of
+    censoring; and so `mle`, `posterior`, `fit` and studies. Override `log_density`, `quantile` or
+    `mean` where a formula is quicker or reaches further into the tails.
+
+    Example:
+        >>> class Chen(br.Distribution):
+        ...     beta: float = br.parameter(0.0)
+        ...     lam: float = br.parameter(0.0)
+        ...
+        ...     def log_survival(self, t):
+        ...         return -self.lam * jnp.expm1(t**self.beta)
+        >>> Chen(beta=0.5, lam=0.1).quantile(0.5)  # 4.287
     """
 
     _data_types: ClassVar[tuple[type, ...]] = (Lifetimes,)
     _mle_options: ClassVar[tuple[str, ...]] = ("start",)
 
     @abc.abstractmethod
-    def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
-        """The log density, elementwise."""
-
-    @abc.abstractmethod
     def log_survival(self, t: ArrayLike) -> Float[Array, "..."]:
         """ln R(t), computed directly so that it keeps its digits in both tails."""
 
-    @abc.abstractmethod
+    def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The log density at the ages `t`, elementwise.
+
+        Returns:
+            By default, from the slope of `log_survival`; NaN where R rises or exceeds 1.
+        """
+        t = jnp.asarray(t, float)
+        log_survival, log_hazard = survival_and_hazard(self.log_survival, t)
+        outside = (t < 0) | (t == jnp.inf) | (log_survival == -jnp.inf)
+        return jnp.where(outside, -jnp.inf, log_hazard + log_survival)
+
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
-        """The age by which a fraction `p` has failed: `quantile(0.1)` is the B10 life."""
+        """The age by which a fraction `p` has failed: `quantile(0.1)` is the B10 life.
+
+        Returns:
+            By default, the inverse of `log_survival`. It is infinite if so many units never fail,
+            and NaN if R rises, exceeds 1 or is NaN on the way.
+        """
+        return _invert(self, -jnp.log1p(-jnp.asarray(p, float)))
 
     def density(self, t: ArrayLike) -> Float[Array, "..."]:
         """The probability density."""
@@ -52,7 +76,12 @@ class Distribution(Model):
 
     def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `hazard`."""
-        return self.log_density(t) - self.log_survival(t)
+        if type(self).log_density is not Distribution.log_density:
+            return self.log_density(t) - self.log_survival(t)
+        t = jnp.asarray(t, float)
+        log_survival, log_hazard = survival_and_hazard(self.log_survival, t)
+        log_hazard = jnp.where(log_survival == -jnp.inf, jnp.inf, log_hazard)
+        return jnp.where(t < 0, -jnp.inf, log_hazard)
 
     def hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         """The failure rate at age `t` among the units that reach it."""
@@ -62,7 +91,8 @@ class Distribution(Model):
         """The mean life.
 
         Unless a subclass has a formula, this integrates `quantile` by the tanh-sinh rule. It is NaN
-        where the tail is so heavy, or the quantile so rough, that half the digits are in doubt.
+        where the tail is so heavy, or the quantile so rough, that half the digits are in doubt,
+        and infinite if some units never fail.
         """
         eps = float(jnp.finfo(jnp.result_type(float)).eps)
         steps = np.arange(-64, 65) * np.arcsinh(-np.log(eps) / np.pi) / 64
@@ -71,7 +101,8 @@ class Distribution(Model):
         lives = self.quantile(jnp.asarray(p))
         fine, coarse = (jnp.average(lives[::k], weights=jnp.asarray(weights[::k])) for k in (1, 2))
         doubt = jnp.abs(fine - coarse) + 10 * eps * jnp.abs(lives[-1])  # and what lies beyond
-        return jnp.where(doubt <= eps**0.5 * jnp.abs(fine), fine, jnp.nan)
+        immortal = lives[-2] == jnp.inf
+        return jnp.where(immortal | (doubt <= eps**0.5 * jnp.abs(fine)), fine, jnp.nan)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent lifetimes."""
@@ -82,11 +113,12 @@ class Distribution(Model):
         groups = data if isinstance(data, Groups) else self._summarise(data, {})
         total = self._log_likelihood_of_failures(groups.failures)
         if groups.suspensions is not None:
-            total += groups.suspensions.total(self.log_survival(groups.suspensions.times))
+            outlasted = at_most_one(self.log_survival(groups.suspensions.times))
+            total += groups.suspensions.total(outlasted)
         if groups.intervals is not None:
             total += groups.intervals.total(self._log_probability_between(groups.intervals.times))
         if groups.entries is not None:
-            reached = self.log_survival(groups.entries.times)
+            reached = at_most_one(self.log_survival(groups.entries.times))
             # Where entering is this improbable, rounding would swamp the difference below, and
             # could make it large. Such parameters are ruled out.
             limit = jnp.finfo(reached.dtype).eps ** -0.5
@@ -109,7 +141,7 @@ class Distribution(Model):
 
     def _log_tails(self, t: Array) -> tuple[Array, Array]:
         """ln F(t) and ln R(t). Override it where ln F can be had after F has underflowed."""
-        log_survival = self.log_survival(t)
+        log_survival = jnp.minimum(at_most_one(self.log_survival(t)), 0.0)
         return log1mexp(log_survival), log_survival
 
     def _log_probability_between(self, ends: Float[Array, "rows 2"]) -> Float[Array, " rows"]:
@@ -121,10 +153,13 @@ class Distribution(Model):
         outer = jnp.where(left, below[1], above[0])
         inner = jnp.where(left, jnp.where(opened, below[0], -jnp.inf), above[1])
         gap = jnp.where(outer == -jnp.inf, -1.0, inner - outer)
-        return outer + log1mexp(jnp.minimum(gap, 0.0))
+        rises = above[1] > above[0] + rounding(above[0])
+        return jnp.where(rises, jnp.nan, outer + log1mexp(jnp.minimum(gap, 0.0)))
 
     def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
         """The age at which -ln R reaches a given value."""
+        if type(self).quantile is Distribution.quantile:
+            return _invert(self, jnp.asarray(cumulative_hazard, float))
         p = -jnp.expm1(-cumulative_hazard)
         return self.quantile(jnp.minimum(p, 1 - jnp.finfo(p.dtype).epsneg))
 
@@ -141,6 +176,11 @@ class Distribution(Model):
             requirement = "no unit can reach location + scale"
             holds = absent | (data.times < end)
             enforce([Condition("times", data.times, holds, requirement)], cls.__name__)
+
+
+@eqx.filter_jit  # or else each call outside a trace would compile its loop anew
+def _invert(model: Distribution, cumulative_hazard: Array) -> Array:
+    return age_at(model.log_survival, cumulative_hazard)
 
 
 def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
