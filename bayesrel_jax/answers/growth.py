@@ -10,7 +10,7 @@ from bayesrel_jax.answers import parametric, quantities
 from bayesrel_jax.answers.findings import Answer, Findings
 from bayesrel_jax.answers.quantities import Asked, curve
 from bayesrel_jax.data.fleet import Fleet
-from bayesrel_jax.inference.growth.analysis import GrowthAnalysis, growth
+from bayesrel_jax.inference.growth.analysis import GrowthAnalysis, growth, starts_late
 from bayesrel_jax.inference.growth.forecast import Forecast
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
 from bayesrel_jax.inference.posterior import Posterior
@@ -35,6 +35,13 @@ def analyse_growth(found: Findings, data: Any) -> None:
     if not request.known and classical.ok:
         _use_exact_bounds(found, classical)
     _add_tests(found, classical)
+    if starts_late(data):
+        found.notes.append("The test of fit uses only the systems that were observed from new.")
+        if np.all(data.starts[data.ends > 0] > 0):
+            found.notes.append(
+                "No system was, so however many failures there are, the data cannot rule out a "
+                "beta near 0. A posterior needs a prior that does, such as a lognormal on beta."
+            )
 
     post = None
     if request.bayes is not False:

@@ -29,30 +29,37 @@ class _Rows(NamedTuple):
 
 
 class Fleet(Checked):
-    """Independent systems, each observed from age 0 to its own end. Some may never have failed.
+    """Independent systems, each observed up to its own end. Some may never have failed.
 
     A system whose last failure falls at its end counts as failure-truncated.
 
     Args:
         systems: One `Events` a system. For a long table, use `Fleet.from_rows`.
+        starts: The age at which the observation of each system began, if not at 0. Nothing is
+            known of its failures up to that age.
 
     Attributes:
         times: The age of its system at each failure.
         system: For each failure, an index into `ends`.
         ends: The age at which the observation of each system stopped.
+        starts: The age at which it began, or None if every system was observed from new.
     """
 
     times: Float[Array, " n"]
     system: Int[Array, " n"]
     ends: Float[Array, " k"]
     _real: Bool[Array, " n"]
+    starts: Float[Array, " k"] | None
 
-    def __init__(self, systems: Iterable[Events] | _Rows) -> None:
+    def __init__(self, systems: Iterable[Events] | _Rows, *, starts: Any = None) -> None:
         rows = systems if isinstance(systems, _Rows) else _join(list(systems))
         self.times, self.system, self.ends, self._real = rows
+        self.starts = None if starts is None else _one_for_each(starts, rows.ends)
 
     @classmethod
-    def from_rows(cls, times: Any, system: Any, ends: Any, *, count: Any = None) -> "Fleet":
+    def from_rows(
+        cls, times: Any, system: Any, ends: Any, *, starts: Any = None, count: Any = None
+    ) -> "Fleet":
         """A fleet from one row a failure, in any order.
 
         Args:
@@ -60,6 +67,7 @@ class Fleet(Checked):
             system: For each failure, an index into `ends`.
             ends: The age at which the observation of each system stopped. A system with an end
                 of 0 adds nothing, so it can serve as padding under `jax.vmap`.
+            starts: The age at which the observation of each system began. By default 0.
             count: How many of the rows are real. The rest is padding.
         """
         times, ends = as_real(times, "Fleet: times"), as_real(ends, "Fleet: ends")
@@ -87,7 +95,8 @@ class Fleet(Checked):
         enforce(conditions, "Fleet")
         # A traced index or count that is out of range cannot raise, so it spoils the ends instead.
         ends = xp.where(counts & xp.all(indexes | ~real), ends, np.nan)
-        return cls(_Rows(times, xp.where(indexes, system, 0).astype(np.int32), ends, real))
+        rows = _Rows(times, xp.where(indexes, system, 0).astype(np.int32), ends, real)
+        return cls(rows, starts=starts)
 
     @property
     def failures(self) -> Float[Array, ""]:
@@ -113,6 +122,7 @@ class Fleet(Checked):
             failure_truncated=False,
             valid=self.valid if is_traced(self) else np.True_,
             end_ratios=log_ratio(end, self.ends),
+            widths=None if self.starts is None else log_ratio(self.ends, self.starts),
         )
 
     def _conditions(self) -> Iterator[Condition]:
@@ -124,6 +134,20 @@ class Fleet(Checked):
         yield positive._replace(holds=positive.holds | padding)
         in_time = (times <= self._row_ends) | padding
         yield Condition("times", times, in_time, "no failure can come after the end of its system")
+        if self.starts is not None:
+            starts = namespace(self).asarray(self.starts)
+            in_order = (starts == 0) | ((starts > 0) & (starts < ends))
+            yield Condition("starts", starts, in_order, "it must be 0, or between 0 and its end")
+            seen = (times > starts[self.system]) | padding
+            yield Condition("times", times, seen, "a failure must follow the start of its system")
+
+
+def _one_for_each(starts: Any, ends: Array) -> Array:
+    column = as_real(starts, "Fleet: starts")
+    check_rank("Fleet", "starts", column, 1)
+    if column.size != ends.size:
+        raise ValueError(f"Fleet: starts has {column.size} entries, for {ends.size} systems")
+    return column
 
 
 def _join(systems: list[Events]) -> _Rows:

@@ -49,7 +49,8 @@ class PowerLawStatistics(eqx.Module):
         failure_truncated: Whether this is one system, observed up to its last failure.
         valid: False if the data were built from bad values under a trace.
         end_ratios: ln(T/end) of each system or interval; None for one system.
-        widths: ln(end/start) of each interval, inf where it starts at 0; None unless grouped.
+        widths: ln(end/start) of each system or interval, inf where it starts at 0; None for
+            systems that were all observed from new.
         counts: The failures in each interval; None unless grouped.
     """
 
@@ -85,8 +86,9 @@ class PowerLawStatistics(eqx.Module):
             return a, jnp.zeros_like(a)
         observed = self.end_ratios < np.inf
         exposures = -beta * jnp.where(observed, self.end_ratios, 0.0)
-        if self.counts is not None and self.widths is not None:
+        if self.widths is not None:
             shares = log_share(beta, self.widths)
-            a += jnp.sum(self.counts * shares - jax.lax.lgamma(jnp.asarray(self.counts) + 1))
             exposures += shares
+            if self.counts is not None:
+                a += jnp.sum(self.counts * shares - jax.lax.lgamma(jnp.asarray(self.counts) + 1))
         return a, jax.nn.logsumexp(jnp.where(observed, exposures, -jnp.inf))

@@ -45,6 +45,8 @@ def duane(
         ages = observed.ages[seen]
         drawing.draw_data(ax, ages, ages / observed.cumulative[seen], "Observed")
         _note_gaps(ax, observed)
+        if not seen.any():  # logarithmic axes need some range, even with no fit to draw
+            ax.update_datalim([(age, age) for age in observed.span])
     t = np.geomspace(*observed.span, POINTS)
     drawing.draw_fit(ax, fit, "cumulative_mtbf", t, level, label)
     drawing.log_scale(ax, "x")
@@ -109,11 +111,23 @@ def _observe(data: History) -> _Observed:
         raise TypeError(f"data must be Events, a Fleet or GroupedEvents, got {type(data).__name__}")
     ages = np.sort(np.asarray(data.times, float)[np.asarray(data._real)])
     ends = np.sort(np.asarray(data.ends if isinstance(data, Fleet) else [data._end], float))
-    # Nelson's estimate: a failure is shared among the systems that reached its age.
-    cumulative = np.cumsum(1 / (ends.size - np.searchsorted(ends, ages)))
+    given = data.starts if isinstance(data, Fleet) else None
+    starts = np.zeros(ends.size) if given is None else np.sort(np.asarray(given, float))
+
+    def watched(at: np.ndarray) -> np.ndarray:
+        return np.searchsorted(starts, at) - np.searchsorted(ends, at)
+
+    # Nelson's estimate: a failure is shared among the systems under observation at its age.
+    cumulative = np.cumsum(1 / watched(ages))
     edges = drawing.bin_edges(ages, np.ones(ages.size), 0.0, ends[-1])
     totals = np.r_[0, cumulative][np.searchsorted(ages, edges, side="right")]
-    return _Observed(ages, cumulative, edges, np.diff(totals) / np.diff(edges))
+    # Late starts may leave ages at which no system was observed.
+    turns = np.unique(np.r_[0, starts, ends])
+    covered = watched(turns[1:]) > 0
+    exposure = np.diff(np.interp(edges, turns, np.r_[0, np.cumsum(np.diff(turns) * covered)]))
+    rates = np.diff(totals) / np.where(exposure > 0, exposure, np.nan)
+    known = ages <= turns[:-1][~covered].min(initial=np.inf)
+    return _Observed(ages, np.where(known, cumulative, np.nan), edges, rates)
 
 
 def _observe_counts(data: GroupedEvents) -> _Observed:

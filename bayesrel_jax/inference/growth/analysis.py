@@ -47,7 +47,8 @@ class GrowthAnalysis:
         cumulative_mtbf: Its MTBF averaged over (0, end].
         laplace: The Laplace test of no trend. A negative statistic points to growth.
         mil_hdbk_189: The handbook's test of no trend.
-        goodness_of_fit: Cramér-von Mises; for grouped counts, chi-square.
+        goodness_of_fit: Cramér-von Mises, on the systems that were observed from new; for grouped
+            counts, chi-square.
     """
 
     level: float
@@ -95,8 +96,9 @@ class GrowthAnalysis:
 def growth(data: Events | Fleet | GroupedEvents, level: float = 0.95) -> GrowthAnalysis:
     """Estimates, confidence bounds, trend tests and a test of fit for the power law process.
 
-    Bounds are exact (Crow's) for one system, and for a fleet with a common end. Otherwise they come
-    from the likelihood ratio. It runs on the host in float64, so not under `jit` or `vmap`.
+    Bounds are exact (Crow's) for one system, and for a fleet observed from new to a common end.
+    Otherwise they come from the likelihood ratio. It runs on the host in float64, so not under
+    `jit` or `vmap`.
 
     Example:
         >>> br.growth(br.Events([3.0, 20.0, 95.0, 240.0], end=300.0)).mtbf.estimate  # 162.9
@@ -130,12 +132,16 @@ def _analyse(data: Events | Fleet | GroupedEvents, level: float) -> GrowthAnalys
         handbook = trend_tests.chi_square("MIL-HDBK-189", data, 1.0, 1, size)
         goodness = trend_tests.chi_square("Chi-square", data, beta, 2, size)
     else:
-        times, own_ends, ends = _free_failures(data)
-        end, ratios = float(ends.max()), np.asarray(log_ratio(own_ends, times))
-        systems = ends.size if ends.min() == end else 0
-        laplace = trend_tests.laplace(times, own_ends)
+        times, own_starts, own_ends, ends = _free_failures(data)
+        end = float(ends.max())
+        systems = ends.size if ends.min() == end and not starts_late(data) else 0
+        # Without a trend, a failure is uniform over the span for which its system was observed.
+        waits, spans = times - own_starts, own_ends - own_starts
+        ratios = np.asarray(log_ratio(spans, waits))
+        laplace = trend_tests.laplace(waits, spans)
         handbook = trend_tests.mil_hdbk_189(ratios)
-        goodness = trend_tests.cramer_von_mises(ratios, size)
+        # After a late start the statistic's distribution depends on β, so those systems stay out.
+        goodness = trend_tests.cramer_von_mises(ratios[own_starts == 0], size)
 
     tail, method = size / 2, _EXACT if systems else _RATIO
     if not fit.ok:
@@ -159,19 +165,25 @@ def _analyse(data: Events | Fleet | GroupedEvents, level: float) -> GrowthAnalys
     return GrowthAnalysis(level, n, end, fit, shape, current, overall, laplace, handbook, goodness)
 
 
-def _free_failures(data: Events | Fleet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The failures that did not end their system's test, the end for each, and every end."""
+def starts_late(data: Events | Fleet | GroupedEvents) -> bool:
+    """Whether `data` are a fleet in which some system was not observed from new."""
+    return isinstance(data, Fleet) and data.starts is not None and bool(np.any(data.starts))
+
+
+def _free_failures(data: Events | Fleet) -> tuple[np.ndarray, ...]:
+    """The failures that did not end their system's test, its start and end, and every end."""
     times = np.asarray(data.times)[data._real]
     if isinstance(data, Events):
         times, end = times[:-1] if data.end is None else times, float(data._end)
-        return times, np.full(times.size, end), np.array([end])
+        return times, np.zeros(times.size), np.full(times.size, end), np.array([end])
     system, ends = np.asarray(data.system)[data._real], np.asarray(data.ends)
     observed, free = ends[ends > 0], np.ones(times.size, bool)
     # Several systems that share one end were stopped by the clock, whatever failed at that moment.
     if observed.size == 1 or np.ptp(observed) > 0:
         last = np.flatnonzero(times == ends[system])
         free[last[np.unique(system[last], return_index=True)[1]]] = False
-    return times[free], ends[system[free]], observed
+    starts = np.zeros(ends.size) if data.starts is None else np.asarray(data.starts)
+    return times[free], starts[system[free]], ends[system[free]], observed
 
 
 def running_mles(events: Events) -> Float[Array, " n-1"]:
