@@ -13,15 +13,13 @@ import typer
 
 
 @contextlib.contextmanager
-def computing(*, runs_user_code: bool = False) -> Iterator[None]:
+def computing() -> Iterator[None]:
     """Run a command's body in float64, with a compilation cache. Bad input exits with 2."""
     import jax
 
-    from bayesrel_jax.numerics.programs import kept_in
-
-    folder = _keep_compilations()
+    _keep_compilations()
     try:
-        with jax.enable_x64(), kept_in(None if runs_user_code else folder):
+        with jax.enable_x64():
             yield
     except BrokenPipeError:
         raise
@@ -32,7 +30,7 @@ def computing(*, runs_user_code: bool = False) -> Iterator[None]:
         raise typer.Exit(2) from None
 
 
-def _keep_compilations() -> Path | None:
+def _keep_compilations() -> None:
     """Point JAX's persistent cache at the user's cache folder, if that can be written."""
     import jax
 
@@ -44,8 +42,6 @@ def _keep_compilations() -> Path | None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-            return folder
-    return None
 
 
 def check_outputs(file: str | Path, *outputs: Path | None) -> None:

@@ -69,7 +69,7 @@ def study(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
 ) -> None:
     """Run the Monte Carlo study that a Python file defines. The file is executed."""
-    with computing(runs_user_code=True):
+    with computing():
         from bayesrel_jax.study.result import StudyResult
         from bayesrel_jax.study.run import run
 

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.designs.base import Design
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Condition, Real, parameter
 
 
@@ -54,8 +54,7 @@ class _LifeTest(Design):
         _check_distribution(self, model)
         r = len(removals)
         at_risk = np.cumsum(np.add(removals, 1.0)[::-1])[::-1]
-        uniform = jax.random.uniform(key, (r,))
-        spacings = -jnp.log(uniform + jnp.finfo(uniform.dtype).epsneg) / at_risk
+        spacings = vector_draws.exponential(key, (r,)) / at_risk
         failures = model._age_at(jnp.cumsum(spacings))
         rows = np.concatenate([np.arange(r), np.repeat(np.arange(r), removals)])
         return Lifetimes(failures[rows], np.arange(self.n) < r)
@@ -124,6 +123,6 @@ class RandomCensoring(_LifeTest):
             yield from self.censoring._conditions()
 
     def simulate(self, key: PRNGKeyArray, model: Any) -> Lifetimes:
-        life_key, end_key = jax.random.split(key)
+        life_key, end_key = vector_draws.split(key)
         lives, ends = self._lifetimes(life_key, model), self._lifetimes(end_key, self.censoring)
         return Lifetimes(jnp.minimum(lives, ends), lives <= ends)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.designs.base import Design
-from bayesrel_jax.numerics import samplers
+from bayesrel_jax.numerics import samplers, vector_draws, vector_log
 from bayesrel_jax.numerics.checks import Condition, Real, is_traced, parameter
 
 # The capacity where the truth cannot be seen, and the largest that is ever chosen unasked.
@@ -75,7 +75,7 @@ class FailureTruncated(Design):
             valid=model.valid,
         )
         # Those draws used the key's streams 0 and 1.
-        depths = _depths(jax.random.fold_in(key, 2), self.n - 1, self.n, statistics.log_ratio_sum)
+        depths = _depths(vector_draws.fold_in(key, 2), self.n - 1, self.n, statistics.log_ratio_sum)
         times = jnp.where(statistics.valid, jnp.exp(statistics.log_end - depths), jnp.nan)
         return _Simulated(times, None, None, statistics)
 
@@ -133,7 +133,7 @@ class TimeTruncated(Design):
     def _simulate(self, key: PRNGKeyArray, model: Any) -> Events:
         # Given their number, the values β ln(T/t_i) are independent standard exponentials.
         assert self.capacity is not None
-        count_key, sum_key, times_key = jax.random.split(key, 3)
+        count_key, sum_key, times_key = vector_draws.split(key, 3)
         log_end = jnp.log(self.end)
         mean = jnp.exp(model.beta * (log_end - model.log_theta))
         count = samplers.poisson(count_key, mean, self.capacity)
@@ -153,7 +153,8 @@ def _depths(key: PRNGKeyArray, count: Any, size: int, total: Array) -> Float[Arr
     """
     rank = jnp.arange(1.0, size + 1)
     tiny = jnp.finfo(rank.dtype).tiny
-    gaps = jnp.where(rank <= count, -jnp.log(jax.random.uniform(key, (size,), minval=tiny)), 0.0)
+    uniform = jnp.maximum(vector_draws.uniform(key, (size,)), tiny)
+    gaps = jnp.where(rank <= count, -vector_log.log(uniform), 0.0)
     depths = jax.lax.cumsum(gaps / rank, reverse=True) * (total / jnp.maximum(gaps.sum(), tiny))
     return jax.lax.cummax(depths, reverse=True)  # a parallel sum can round out of order
 

@@ -25,7 +25,6 @@ from bayesrel_jax.inference.quadrature import QuadraturePosterior, quadrature_po
 from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.inference.weighted import effective_sample_size, expect
 from bayesrel_jax.models.base import BayesianModel, Model
-from bayesrel_jax.models.distribution import open_uniform
 from bayesrel_jax.numerics.checks import (
     Checked,
     Condition,
@@ -39,6 +38,7 @@ from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.special import log_gamma_kernel
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
+from bayesrel_jax.numerics.vector_draws import open_uniform
 from bayesrel_jax.priors import InverseGamma, Prior
 
 _INACCURATE = int(Status.INACCURATE)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -16,6 +15,7 @@ from bayesrel_jax.models.censoring import Groups, Rows, group
 from bayesrel_jax.models.survival import age_at, at_most_one, rounding, survival_and_hazard
 from bayesrel_jax.numerics.checks import Condition, enforce
 from bayesrel_jax.numerics.special import log1mexp
+from bayesrel_jax.numerics.vector_draws import open_uniform
 
 
 class Distribution(Model):
@@ -181,9 +181,3 @@ class Distribution(Model):
 @eqx.filter_jit  # or else each call outside a trace would compile its loop anew
 def _invert(model: Distribution, cumulative_hazard: Array) -> Array:
     return age_at(model.log_survival, cumulative_hazard)
-
-
-def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Uniform draws moved half a step up their grid, so that none is 0 or 1."""
-    draws = jax.random.uniform(key, shape)
-    return draws + jnp.finfo(draws.dtype).epsneg

@@ -24,6 +24,7 @@ from bayesrel_jax.models.cumulative_hazard import (
 from bayesrel_jax.models.hazard_path import HazardPath
 from bayesrel_jax.models.levy import GammaMeasure, LevyMeasure, SimpleMeasure
 from bayesrel_jax.models.marginal_reliability import given_counts
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import (
     Checked,
     Condition,
@@ -301,7 +302,7 @@ def _typical_age(process: ExtendedProcess) -> Array:
 def _draw(process: ExtendedProcess, key: PRNGKeyArray) -> HazardPath:
     place_key, size_key = jax.random.split(key)
     edges = _typical_age(jax.lax.stop_gradient(process)) * rounded(_CELLS)
-    places = edges[:-1] + jnp.diff(edges) * jax.random.uniform(place_key, (edges.size - 1,))
+    places = edges[:-1] + jnp.diff(edges) * vector_draws.uniform(place_key, (edges.size - 1,))
     places = jnp.append(0.0, places)
     increments, valid = [], process.valid
     for function in process._functions.rising().values():

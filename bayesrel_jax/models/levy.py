@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Checked
 from bayesrel_jax.numerics.complex_functions import as_complex, log1p_parts, reciprocal
 
@@ -103,7 +104,7 @@ class SimpleMeasure(LevyMeasure):
         # count is normal: its skewness is below 0.01.
         large = tau > 1e4
         counts = jax.random.poisson(count_key, jnp.where(large, 0.0, tau)).astype(tau.dtype)
-        normal = tau + jnp.sqrt(tau) * jax.random.normal(normal_key, tau.shape)
+        normal = tau + jnp.sqrt(tau) * vector_draws.normal(normal_key, tau.shape)
         return GammaMeasure().sample(size_key, jnp.where(large, normal, counts))
 
     def _derivatives(self, u: Array) -> tuple[Array, Array]:

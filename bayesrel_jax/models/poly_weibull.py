@@ -16,7 +16,6 @@ from bayesrel_jax.models.competing_risks import (
     log_sum,
     per_cause,
 )
-from bayesrel_jax.models.distribution import open_uniform
 from bayesrel_jax.numerics.checks import (
     Condition,
     Real,
@@ -27,6 +26,7 @@ from bayesrel_jax.numerics.checks import (
     within,
 )
 from bayesrel_jax.numerics.monotone import solve_increasing
+from bayesrel_jax.numerics.vector_draws import open_uniform
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.competing_risks import OnePerCause, PowerInverseGamma
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from bayesrel_jax.models.censoring import Rows
 from bayesrel_jax.models.distribution import Distribution
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI, normal_tails
 
 
@@ -87,7 +88,7 @@ class TransformedNormal(Distribution):
         return self._age_at_score(normal_score(p))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self._age_at_score(jax.random.normal(key, shape))
+        return self._age_at_score(vector_draws.normal(key, shape))
 
     def _log_likelihood_of_failures(self, failures: Any) -> Float[Array, ""]:
         if isinstance(failures, Rows):

@@ -12,7 +12,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.models.distribution import Distribution, open_uniform
+from bayesrel_jax.models.distribution import Distribution
+from bayesrel_jax.numerics import vector_draws, vector_log
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import (
     log1mexp,
@@ -152,10 +153,10 @@ class WeibullFamily(Distribution):
         return self._log_age(self.shape * gammaln(1 + 1 / self.shape))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self._age_at(-jnp.log(open_uniform(key, shape)))
+        return self._age_at(vector_draws.exponential(key, shape))
 
     def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
-        return self.location + jnp.exp(self._log_age(jnp.log(cumulative_hazard)))
+        return self.location + jnp.exp(self._log_age(vector_log.log(cumulative_hazard)))
 
     def log_likelihood(self, data: Any) -> Float[Array, ""]:
         """The log-likelihood. Only interval-censored rows cost anything for each new scale."""

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 from scipy import special
 
+from bayesrel_jax.numerics import vector_draws, vector_log
 from bayesrel_jax.numerics.layout import computed_once
-from bayesrel_jax.numerics.vector_log import with_vector_logs
 
 # Each half of the quantile function is a polynomial in (-ln p)^(1/4), where p is the probability
 # of the nearer tail. A 64-bit word gives p from 2^-65 to 1/2. These degrees keep the error in
@@ -29,9 +29,19 @@ _LARGE_SHAPE = 1e5
 
 def log_gammas(key: PRNGKeyArray, shapes: Sequence[float]) -> list[Float[Array, ""]]:
     """The logarithms of independent unit-scale gamma draws, one for each static shape (>= 1)."""
-    words = jax.random.bits(key, (len(shapes),))
+    words = vector_draws.bits(key, (len(shapes),))
     tables = (jnp.asarray(_coefficients(shape), float) for shape in shapes)
     return [_log_quantile(words[i], table) for i, table in enumerate(tables)]
+
+
+def log_gamma_table(shape: float) -> np.ndarray:
+    """What `log_gamma_from` needs for this shape (>= 1). All tables have the same size."""
+    return _coefficients(shape, _HIGH_DEGREE)
+
+
+def log_gamma_from(key: PRNGKeyArray, table: Float[Array, "2 terms"]) -> Float[Array, ""]:
+    """The logarithm of a gamma draw, from the key's stream 0. The table may be traced."""
+    return _log_quantile(vector_draws.bits(key), jnp.asarray(table, float))
 
 
 def sum_of_exponentials(key: PRNGKeyArray, count: Float[Array, ""], most: int) -> Float[Array, ""]:
@@ -40,8 +50,8 @@ def sum_of_exponentials(key: PRNGKeyArray, count: Float[Array, ""], most: int) -
     It adds one draw of static shape for each binary digit of `count`.
     """
     powers = 2 ** np.arange(max(most, 1).bit_length(), dtype=np.int32)
-    coefficients = np.stack([_coefficients(float(power), _HIGH_DEGREE) for power in powers])
-    draws = jnp.exp(jax.vmap(_log_quantile)(jax.random.bits(key, powers.shape), coefficients))
+    coefficients = np.stack([log_gamma_table(float(power)) for power in powers])
+    draws = jnp.exp(jax.vmap(_log_quantile)(vector_draws.bits(key, powers.shape), coefficients))
     digits = jnp.asarray(count).astype(jnp.int32) & powers
     return jnp.sum(jnp.where(digits != 0, draws, 0.0))
 
@@ -53,12 +63,12 @@ def poisson(key: PRNGKeyArray, mean: Float[Array, ""], most: int) -> Float[Array
     """
     # The table runs so far past `most` that cutting it there cannot move a draw of `most` or less.
     k = jnp.arange(1.0, most + 10 * math.isqrt(most) + 40)
-    log_ratios = with_vector_logs(jnp.log)(jnp.minimum(mean, 2 * k[-1]) / k)
+    log_ratios = vector_log.log(jnp.minimum(mean, 2 * k[-1]) / k)
     # Sums that run outward from the mode stay small where the mass is, which float32 needs.
     below = jnp.append(jax.lax.cumsum(jnp.maximum(log_ratios, 0.0), reverse=True), 0.0)
     above = jnp.append(0.0, jax.lax.cumsum(jnp.minimum(log_ratios, 0.0)))
     cumulative = jnp.cumsum(jnp.exp(above - below))
-    level = jax.random.uniform(key) * cumulative[-1]
+    level = vector_draws.uniform(key) * cumulative[-1]
     draw = jnp.searchsorted(cumulative, level, side="right").astype(float)
     return jnp.where(mean >= 0, draw, jnp.nan)
 
@@ -67,7 +77,7 @@ def poisson(key: PRNGKeyArray, mean: Float[Array, ""], most: int) -> Float[Array
 def _log_quantile(word: UInt[Array, ""], coefficients: Float[Array, "2 terms"]) -> Float[Array, ""]:
     """The lowest bit of `word` picks a tail, and the others give its probability."""
     tail = ((word >> 1).astype(int).astype(float) + 0.5) * 2.0 ** -jnp.iinfo(word.dtype).bits
-    x = (2 * jnp.sqrt(jnp.sqrt(-jnp.log(tail))) - (_LOW + _HIGH)) / (_HIGH - _LOW)
+    x = (2 * jnp.sqrt(jnp.sqrt(-vector_log.log(tail))) - (_LOW + _HIGH)) / (_HIGH - _LOW)
     lower, upper = (jnp.polyval(half, x, unroll=half.size) for half in coefficients)
     return computed_once(jnp.where(word & 1, upper, lower))
 

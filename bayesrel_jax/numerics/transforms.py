@@ -2,17 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from bayesrel_jax.numerics.checks import is_traced
+from bayesrel_jax.numerics.jaxprs import separate_numbers
 
 Result = TypeVar("Result")
 
@@ -101,52 +101,6 @@ def _(primals: Any, tangents: Any, *, twin: Any) -> tuple[Array, Array]:
     ) if slope is None else slope
 
 
-class _Program:
-    """A jaxpr that equals any other with the same operations and constants."""
-
-    def __init__(self, jaxpr: jex.Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self._key = (str(jaxpr), *(np.asarray(c).tobytes() for c in _constants(jaxpr)))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-
-def _constants(item: Any) -> Iterator[Any]:
-    """Every number built into a jaxpr: its printed form abbreviates some and leaves out others."""
-    if isinstance(item, jex.Literal):
-        yield item.val
-    elif isinstance(item, tuple | list):
-        for part in item:
-            yield from _constants(part)
-    elif isinstance(item, jex.ClosedJaxpr):
-        yield from item.consts
-        yield from _constants(item.jaxpr)
-    elif isinstance(item, jex.Jaxpr):
-        for equation in item.eqns:
-            yield from _constants([*equation.invars, *equation.params.values()])
-        yield from _constants(item.outvars)
-
-
-def _lift_numbers(jaxpr: jex.Jaxpr) -> tuple[jex.Jaxpr, list[np.ndarray]]:
-    """Turn the floats written into a jaxpr's own equations into further constants."""
-    variables, numbers = list(jaxpr.constvars), []
-
-    def lifted(atom: Any) -> Any:
-        dtype = getattr(atom.aval, "dtype", bool)
-        if not isinstance(atom, jex.Literal) or not jnp.issubdtype(dtype, jnp.floating):
-            return atom
-        variables.append(jex.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, dtype))
-        return variables[-1]
-
-    equations = [e.replace(invars=[lifted(atom) for atom in e.invars]) for e in jaxpr.eqns]
-    return jaxpr.replace(constvars=variables, eqns=equations), numbers
-
-
 class Staged(eqx.Module):
     """A user's function of one pytree, as it behaves now, with the numbers it holds as leaves.
 
@@ -154,15 +108,20 @@ class Staged(eqx.Module):
     reuse stale code for a function that reads a variable which has since changed.
     """
 
-    program: _Program = eqx.field(static=True)
-    closed_over: list[Any]
+    formula: Callable[[list[Any], list[Any]], list[Array]] = eqx.field(static=True)
+    numbers: list[Any]
 
     def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
-        traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x), float))(example)
-        jaxpr, numbers = _lift_numbers(traced.jaxpr)
-        self.program = _Program(jaxpr)
-        self.closed_over = [c if is_traced(c) else np.array(c) for c in (*traced.consts, *numbers)]
+        structure = jax.tree.structure(example)
+
+        def afresh(_: list[Any], leaves: list[Any]) -> list[Array]:
+            return [jnp.asarray(function(jax.tree.unflatten(structure, leaves)), float)]
+
+        traced = jax.make_jaxpr(afresh)([], jax.tree.leaves(example))
+        # A function that cannot be read is right as it stands: being new, it is always compiled.
+        self.formula, numbers = separate_numbers(traced) or (afresh, [])
+        # The user may go on to change a NumPy array in place.
+        self.numbers = [x if isinstance(x, jax.Array) else np.array(x) for x in numbers]
 
     def __call__(self, argument: Any) -> Array:
-        function = jex.jaxpr_as_fun(jex.ClosedJaxpr(self.program.jaxpr, self.closed_over))
-        return function(*jax.tree.leaves(argument))[0]
+        return self.formula(self.numbers, jax.tree.leaves(argument))[0]

@@ -1,24 +1,24 @@
-"""JAX's own random draws, in forms that a CPU can vectorise.
+"""The package's random draws: those of `jax.random`, in forms that a CPU can vectorise.
 
 On a CPU, JAX runs Threefry as a loop that writes its state to memory after every four rounds, and
-calls the C library for each normal draw and each power. Here the random bits are the same, and
-what is made of them differs only by rounding. Powers and logarithms of round numbers, such as the
-times of inspections, stay JAX's own: 2.0 ** 3 must be 8.
+calls the C library for each normal draw. Here the random bits are the same, and what is made of
+them differs only by rounding. Stored studies rely on these streams, so the step from bits to
+floats is written out here, where a new default in JAX cannot move it.
 """
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt, UInt32
 
 from bayesrel_jax.numerics.layout import computed_once
-from bayesrel_jax.numerics.rewriting import in_double, rewritten
-from bayesrel_jax.numerics.vector_log import LOGS, _log, horner, is_wanted
+from bayesrel_jax.numerics.vector_log import horner, is_wanted, log
+
+Shape = int | tuple[int, ...]
 
 # Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
@@ -28,39 +28,68 @@ _SHIFT, _DEGREE = 4.0, 38
 _LOW, _HIGH = math.sqrt(_SHIFT), math.sqrt(_SHIFT + 36.1)
 
 
-def with_vector_draws(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of arrays, quicker under `vmap`. It cannot be differentiated."""
-    rules: dict[str, Any] = {
-        "random_bits": _bits,
-        "random_fold_in": _fold_in,
-        "random_split": _split,
-        "bitcast_convert_type": _uniform,
-        "erf_inv": in_double(_erf_inv),
-    }
-    return rewritten(function, {**LOGS, **rules}, spare_round=True) if is_wanted() else function
-
-
-def _uniform(words: Array, *, new_dtype: Any) -> Array | None:
-    """Where words become floats, so that the readers of a draw do not each run the cipher."""
-    if jnp.result_type(words) != np.uint64 or new_dtype != np.float64:
-        return None
-    return computed_once(jax.lax.bitcast_convert_type(words, new_dtype))
-
-
-def _bits(key: PRNGKeyArray, *, bit_width: int, shape: tuple[int, ...]) -> Array | None:
-    if not _is_usual(key, shape) or bit_width != 64:
-        return None
+def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt[Array, "..."]:
+    """Random words as wide as a float."""
+    if not _is_usual(key, shape):
+        return jax.random.bits(key, shape)
     high, low = _threefry(jax.random.key_data(key), _counters(shape))
     return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
 
 
-def _split(key: PRNGKeyArray, *, shape: tuple[int, ...]) -> PRNGKeyArray | None:
-    return _fold_in(key, _counters(shape)) if _is_usual(key, shape) else None
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    """`count` independent keys."""
+    if not _is_usual(key, (count,)):
+        return jax.random.split(key, count)
+    return _derived(key, _counters((count,)))
 
 
-def _fold_in(key: PRNGKeyArray, counters: Array) -> PRNGKeyArray | None:
-    if not _is_usual(key, jnp.shape(counters)):
-        return None
+def fold_in(key: PRNGKeyArray, stream: int) -> PRNGKeyArray:
+    """The key of one stream, which is also item number `stream` of `split`."""
+    if not _is_usual(key, ()):
+        return jax.random.fold_in(key, stream)
+    return _derived(key, jnp.asarray(stream, np.uint32))
+
+
+def uniform(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
+    """Draws from [0, 1), on a grid whose step is the float's epsilon."""
+    return _unit_interval(bits(key, _as_shape(shape)))
+
+
+def open_uniform(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
+    """Uniform draws moved half a step up their grid, so that none is 0 or 1."""
+    draws = uniform(key, shape)
+    return draws + jnp.finfo(draws.dtype).epsneg
+
+
+def exponential(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
+    """Positive draws with mean 1: minus the logarithm of `open_uniform`."""
+    return -log(open_uniform(key, shape))
+
+
+def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
+    """Standard normal draws, by inversion."""
+    draws = uniform(key, shape)
+    centred = 2 * draws - (1 - float(jnp.finfo(draws.dtype).epsneg))  # never -1 or 1
+    return math.sqrt(2) * (erf_inv(centred) if is_wanted() else jax.lax.erf_inv(centred))
+
+
+def _as_shape(shape: Any) -> tuple[int, ...]:
+    """A lone size serves as a shape, as it does in `jax.random`."""
+    return tuple(shape) if np.ndim(shape) else (shape,)
+
+
+@jax.jit
+def _unit_interval(words: UInt[Array, "..."]) -> Float[Array, "..."]:
+    """The leading bits of each word, as the fraction of a float between 1 and 2, less 1."""
+    info = jnp.finfo(jnp.result_type(float))
+    one = np.ones((), info.dtype).view(words.dtype)
+    floats = jax.lax.bitcast_convert_type(one | (words >> (info.bits - info.nmant)), info.dtype)
+    # Stored, so that the readers of a draw do not each run the cipher.
+    return (computed_once(floats) if is_wanted() else floats) - 1
+
+
+@jax.jit
+def _derived(key: PRNGKeyArray, counters: UInt32[Array, "..."]) -> PRNGKeyArray:
     # As floats the words can be stored, so that each draw from the key does not derive it again.
     words = [
         computed_once(half.astype(np.float64)).astype(np.uint32)
@@ -70,10 +99,14 @@ def _fold_in(key: PRNGKeyArray, counters: Array) -> PRNGKeyArray | None:
 
 
 def _is_usual(key: PRNGKeyArray, shape: tuple[int, ...]) -> bool:
-    """Whether this is one key of JAX's default kind, and 32 bits can count the draws."""
-    default = getattr(jax.config, "jax_threefry_partitionable", False)
+    """Whether our cipher serves: for one key of JAX's default kind, in float64 on a CPU."""
+    if not is_wanted() or not jax.dtypes.issubdtype(
+        getattr(key, "dtype", int), jax.dtypes.prng_key
+    ):
+        return False
+    counted = getattr(jax.config, "jax_threefry_partitionable", True)
     single = str(jax.random.key_impl(key)) == "threefry2x32" and not key.shape
-    return default and single and math.prod(shape) < 2**32
+    return counted and single and math.prod(shape) < 2**32
 
 
 def _counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
@@ -105,8 +138,9 @@ def _erf_inv_terms() -> list[float]:
 
 
 @jax.jit
-def _erf_inv(x: Array) -> Array:
-    root = jnp.sqrt(_SHIFT - _log((1 - x) * (1 + x)))
+def erf_inv(x: Array) -> Array:
+    """The inverse error function of float64 numbers, within 2e-13."""
+    root = jnp.sqrt(_SHIFT - log((1 - x) * (1 + x)))
     y, terms = (2 * root - (_LOW + _HIGH)) * (1 / (_HIGH - _LOW)), _erf_inv_terms()
     # Three short chains of steps run side by side, where one long one would wait on itself.
     high, middle, low = (horner(terms[i::3], y * y * y) for i in range(3))

@@ -1,20 +1,19 @@
-"""Float64 logarithms that a CPU can vectorise, and a way to put them into any function.
+"""Float64 logarithms that a CPU can vectorise.
 
-XLA calls the C library for each float64 `log`, `log1p` and `pow`, one number at a time, which also
-keeps the arithmetic around it out of the vector units. A likelihood over many units is mostly that.
+XLA calls the C library for each float64 `log`, one number at a time, which also keeps the
+arithmetic around it out of the vector units. These take some forty operations to compile, so they
+pay where many numbers pass through them, as in a study.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-
-from bayesrel_jax.numerics.rewriting import Rules, in_double, rewritten
+from jaxtyping import Array, ArrayLike
 
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 _MANTISSA_BITS = 52
@@ -62,12 +61,16 @@ def rough_log(x: Array) -> Array:
     return horner(terms, f) + math.log(2) * exponent.astype(jnp.float64)
 
 
+def log(x: ArrayLike) -> Array:
+    """`jnp.log`, within a few units in the last place, with its special values and derivatives."""
+    x = jnp.asarray(x)
+    return _log(x) if is_wanted() and x.dtype == jnp.float64 else jnp.log(x)
+
+
+@jax.custom_jvp
 @jax.jit
-def _log(x: Array, less_one: Array | None = None) -> Array:
-    """ln x, within a few units in the last place. `less_one` is x - 1, if that is known better."""
+def _log(x: Array) -> Array:
     exponent, f = _split(x)
-    if less_one is not None:
-        f = jnp.where(exponent == 0, less_one, f)
     top, bottom = (horner(terms, f) for terms in _pade())
     top = f * top + math.log(2) * exponent.astype(jnp.float64) * bottom
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
@@ -75,23 +78,8 @@ def _log(x: Array, less_one: Array | None = None) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), top, special) / bottom
 
 
-@jax.jit
-def _power(x: Array, y: Array) -> Array:
-    """x^y, within |y ln x| units in the last place, and with C's special cases."""
-    size = jnp.abs(x)
-    value = jnp.exp(jnp.where((y == 0) | (size == 1), 0.0, y * _log(size)))
-    whole, odd = jnp.floor(y) == y, jnp.abs(y - 2 * jnp.floor(y / 2)) == 1
-    value = jnp.where(odd, jnp.copysign(value, x), value)
-    return jnp.where((x < 0) & (x > -jnp.inf) & ~whole, jnp.nan, value)
-
-
-LOGS: Rules = {
-    "log": in_double(_log),
-    "log1p": in_double(lambda x: _log(1 + x, x)),
-    "pow": in_double(_power),
-}
-
-
-def with_vector_logs(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of arrays, with quicker logs and powers. It cannot be differentiated."""
-    return rewritten(function, LOGS) if is_wanted() else function
+@_log.defjvp
+def _log_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The value is read off the bits of x, which have no derivative."""
+    (x,), (dx,) = primals, tangents
+    return _log(x), dx / x

@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike
 
 from bayesrel_jax.numerics.special import log_ratio
 
@@ -47,9 +47,3 @@ def standardise(offset: Array, scale: ArrayLike) -> tuple[Array, Array]:
 def step_outside(x: Array, outside: Array, cdf: Array) -> Array:
     """`cdf` where x is inside (0, inf), with 0 below and 1 above."""
     return jnp.where(outside, real(x > 0), cdf)
-
-
-def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Uniform draws that are never 0 or 1: JAX's grid, moved up by half a step."""
-    u = jax.random.uniform(key, shape)
-    return u + jnp.finfo(u.dtype).eps / 2

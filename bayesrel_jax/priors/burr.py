@@ -5,11 +5,11 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.priors.arithmetic import (
     largest,
     log_of_positive,
-    open_uniform,
     real,
     step_outside,
 )
@@ -58,7 +58,7 @@ class Burr(Prior):
         return step_outside(gap, outside, -jnp.expm1(-hazard))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self._at_cumulative_hazard(-jnp.log(open_uniform(key, shape)))
+        return self._at_cumulative_hazard(vector_draws.exponential(key, shape))
 
     def _at_cumulative_hazard(self, hazard: Array) -> Array:
         t = hazard / self.kappa

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaincc, ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI, exp_excess, polynomial, stirling_gap
 from bayesrel_jax.priors.arithmetic import (
     largest,
     log_of_positive,
-    open_uniform,
     ratio,
     real,
     step_outside,
@@ -130,4 +130,4 @@ class Exponential(Prior):
         return -jnp.expm1(-jnp.maximum(real(x), 0.0) / self.scale)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return -self.scale * jnp.log(open_uniform(key, shape))
+        return self.scale * vector_draws.exponential(key, shape)

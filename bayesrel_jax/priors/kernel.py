@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, as_real, check_rank, enforce, parameter, within
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.arithmetic import ratio, real, standardise
@@ -108,8 +109,8 @@ class KernelDensity(Prior):
         point_key, noise_key = jax.random.split(key)
         centres = jax.random.choice(point_key, real(self.points), shape)
         if self.kernel == "gaussian":
-            noise = jax.random.normal(noise_key, shape)
+            noise = vector_draws.normal(noise_key, shape)
         else:  # the CDF is a cubic, which the triple-angle formula inverts
-            u = jax.random.uniform(noise_key, shape, minval=-1.0, maxval=1.0)
+            u = 2 * vector_draws.uniform(noise_key, shape) - 1
             noise = 2 * jnp.sin(jnp.arcsin(u) / 3)
         return centres + self.bandwidth * noise

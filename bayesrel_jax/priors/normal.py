@@ -2,11 +2,11 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.arithmetic import (
@@ -40,7 +40,7 @@ class Normal(Prior):
         return ndtr((real(x) - self.mean) / self.sd)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self.mean + self.sd * jax.random.normal(key, shape)
+        return self.mean + self.sd * vector_draws.normal(key, shape)
 
 
 class LogNormal(Prior):
@@ -63,4 +63,4 @@ class LogNormal(Prior):
         return step_outside(real(x), outside, ndtr((log_x - self.mu) / self.sigma))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return jnp.exp(self.mu + self.sigma * jax.random.normal(key, shape))
+        return jnp.exp(self.mu + self.sigma * vector_draws.normal(key, shape))

@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import Condition, Real, parameter
 from bayesrel_jax.numerics.special import log_ratio
-from bayesrel_jax.priors.arithmetic import log_of_positive, open_uniform, real
+from bayesrel_jax.numerics.vector_draws import open_uniform
+from bayesrel_jax.priors.arithmetic import log_of_positive, real
 from bayesrel_jax.priors.base import Prior
 
 

@@ -25,7 +25,7 @@ from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.johnson_sb import JohnsonSB
 from bayesrel_jax.numerics.layout import batch_last
 from bayesrel_jax.numerics.quadrature.rules import by_precision
-from bayesrel_jax.numerics.vector_log import rough_log, with_vector_logs
+from bayesrel_jax.numerics.vector_log import log, rough_log
 
 
 class _HalfLine(Range):
@@ -53,12 +53,12 @@ def _log_density(u: Array, chart: _Chart) -> Float[Array, ""]:
     def start(u: Array) -> tuple[Array, Array]:
         values, prior = chart._walk((u,))
         scale = values["scale"]
-        return scale, jnp.where(scale > longest, prior + ages.size * jnp.log(scale), -jnp.inf)
+        return scale, jnp.where(scale > longest, prior + ages.size * log(scale), -jnp.inf)
 
     def add(total: Array, unit: tuple[Array, Array]) -> tuple[Array, None]:
         return total - weight * (rough_log(scale - unit[0]) - unit[1]) ** 2, None
 
-    scale, first = with_vector_logs(start)(u)
+    scale, first = start(u)
     # One unit at a time: XLA vectorises neither an unrolled loop nor a sum over this axis.
     total = jax.lax.scan(add, first, (ages, centres))[0]
     return jnp.where(first == -jnp.inf, first, total)
@@ -72,7 +72,7 @@ class _JohnsonScale(General):
 
         def read(longest: Array, time: Array) -> tuple[Array, tuple[Array, Array]]:
             age = time - known["location"]
-            return jnp.maximum(longest, age), (age, with_vector_logs(jnp.log)(age) + shift)
+            return jnp.maximum(longest, age), (age, log(age) + shift)
 
         # Under `vmap`, a scan leaves its results in the order in which the next one reads them.
         longest, units = jax.lax.scan(read, jnp.zeros(()), data.times)

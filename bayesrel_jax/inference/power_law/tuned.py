@@ -19,10 +19,10 @@ from bayesrel_jax.inference.tuned.tabulation import Plan, tabulate
 from bayesrel_jax.losses import Loss
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.power_law import PowerLaw
+from bayesrel_jax.numerics import vector_log
 from bayesrel_jax.numerics.expectations import Expectation
 from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate, Status, unless
-from bayesrel_jax.numerics.vector_log import with_vector_logs
 from bayesrel_jax.priors import Jeffreys
 
 # With this many failures the likelihood is nearly normal, and less work will do.
@@ -52,7 +52,7 @@ class _KnownTheta(Reduction):
         # The next step is about `typical` times the square of this one.
         settled = 40 * typical * step**2 < tolerance()
         valid = statistics.valid & (statistics.failures == n) & settled
-        return statistics, (with_vector_logs(jnp.log)(beta), beta * x), valid
+        return statistics, (vector_log.log(beta), beta * x), valid
 
     def summary_at(self, point: Array) -> PowerLawStatistics:
         inverse, z = jnp.exp(-point[0]), point[1]

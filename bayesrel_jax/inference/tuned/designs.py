@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -14,7 +13,7 @@ from bayesrel_jax.inference.exact.conjugate import SCALES
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.exponential import Exponential
 from bayesrel_jax.models.gamma import Gamma
-from bayesrel_jax.numerics import samplers
+from bayesrel_jax.numerics import samplers, vector_draws, vector_log
 from bayesrel_jax.numerics.checks import as_real
 
 
@@ -48,10 +47,10 @@ class ByTotal(Design):
 
     def simulate(self, key: PRNGKeyArray, model: Any) -> Totalled:
         # The gamma draw uses the key's stream 0.
-        log_g = samplers._log_quantile(jax.random.bits(key), jnp.asarray(self.quantile, float))
-        key = jax.random.fold_in(key, 1)
+        log_g = samplers.log_gamma_from(key, self.quantile)
+        key = vector_draws.fold_in(key, 1)
         if self.family is Gamma:
-            data, log_total = self.plain.simulate(key, model), log_g + jnp.log(model.scale)
+            data, log_total = self.plain.simulate(key, model), log_g + vector_log.log(model.scale)
             return Totalled(data, _rescaled(data.times, log_total), log_total)
         hazards = self.plain.simulate(key, Exponential(1.0))
         times = model._age_at(_rescaled(hazards.times, log_g))
@@ -84,5 +83,5 @@ def tuned_design(design: Any, truth: Any) -> Any:
     shape = failures * (float(known["shape"]) if family is Gamma else 1.0)
     if shape < 1 or (family is Gamma and type(design) is not Complete):
         return design
-    quantile: Any = samplers._coefficients(shape, samplers._HIGH_DEGREE)
+    quantile: Any = samplers.log_gamma_table(shape)
     return ByTotal(design, known, as_real(shape), quantile, family)

@@ -33,7 +33,6 @@ from bayesrel_jax.numerics.quadrature.trapezoid import PROBES, Line, Size
 from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate, Status, unless
 from bayesrel_jax.numerics.transforms import any_in_batch
-from bayesrel_jax.numerics.vector_log import with_vector_logs
 
 _FIRST_WIDTH = 0.2  # the deviation of a coordinate, as first guessed
 
@@ -159,7 +158,7 @@ def _hints(chart: Chart, guesses: dict[str, Array], *outer: Array) -> tuple[Arra
 def _lay(chart: Chart, guesses: dict[str, Array], size: Size) -> _Grid:
     @jax.jit  # so that each way of batching it shares one trace of the model
     def log_density(*u: Array) -> Array:
-        return with_vector_logs(lambda *u: chart.log_density(*u))(*u)
+        return chart.log_density(*u)
 
     def peak_of(function: Callable[[Array], Array], *outer: Array) -> Peak:
         start = _hints(chart, guesses, *outer)[0]
@@ -288,7 +287,7 @@ class _GeneralPosterior(Posterior):
 
         if isinstance(expectation, Mean | LogMeanExp):
             quantity = _over(g, self.grid.points)
-            value, error = with_vector_logs(lambda: _average(self.grid, quantity, expectation))()
+            value, error = _average(self.grid, quantity, expectation)
             checked = False
         elif isinstance(expectation, Quantile) and (chart.dimension == 1 or named):
             if named and isinstance(chart, ParameterChart):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from bayesrel_jax.numerics.programs import accepted
 from bayesrel_jax.study.execution.footprint import chunk_size_for
 from bayesrel_jax.study.execution.kernel import Kernel, Outcome
 from bayesrel_jax.study.execution.once import Once
@@ -63,13 +64,13 @@ class _Program:
     ) -> None:
         traced = _replicate.trace(structure, arrays, jax.ShapeDtypeStruct((2,), np.uint32))
         if chunk_size is None:
-            each = chunk_size_for(traced.jaxpr.jaxpr, devices[0].platform)
+            each = chunk_size_for(traced.jaxpr, devices[0].platform)
             each = min(each, most or each)
         else:
             each = math.ceil(chunk_size / len(devices))
         self.one = traced.out_info
         self.width = each * len(devices)
-        numbers = sum(math.prod(aval.shape) for aval in traced.jaxpr.out_avals)
+        numbers = sum(math.prod(x.shape) for x in jax.tree.leaves(self.one))
         replicates = min(_MOST_REPLICATES, _MOST_NUMBERS // max(numbers, 1))
         self.chunks = min(max(replicates // each, 1), _MOST_CHUNKS)
 
@@ -91,10 +92,7 @@ class _Program:
         shardings = (self.shared, NamedSharding(mesh, split), self.shared)
         words = jax.ShapeDtypeStruct((self.chunks, self.width, 2), np.uint32)
         lowered = jax.jit(function, in_shardings=shardings).lower(arrays, words, np.int32(0))
-        try:
-            self.call = lowered.compile(_CPU_OPTIONS if on_host else None)
-        except jax.errors.JaxRuntimeError:  # a later XLA may not know these options
-            self.call = lowered.compile()
+        self.call = lowered.compile(accepted(_CPU_OPTIONS) if on_host else None)
 
 
 _PROGRAMS = Once(128)

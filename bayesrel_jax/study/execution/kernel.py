@@ -20,7 +20,6 @@ from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.numerics.checks import Checked, as_real
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
-from bayesrel_jax.numerics.vector_draws import with_vector_draws
 from bayesrel_jax.study.definition import Study
 from bayesrel_jax.study.execution.structure import Structure
 from bayesrel_jax.study.storage.fingerprint import digest
@@ -107,7 +106,7 @@ class Kernel(eqx.Module):
         draw = sampler(self.truth)
         truth = self.truth if draw is None else draw(key(words ^ _TRUTH_BITS))
         simulate = self.design.simulate if isinstance(self.design, Design) else self.design
-        return truth, with_vector_draws(lambda words: simulate(key(words), truth))(words)
+        return truth, simulate(key(words), truth)
 
     def __call__(self, words: UInt32[Array, "2"]) -> Outcome:
         return self.estimate(*self.simulate(words))

@@ -2,13 +2,14 @@
 
 import types
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from bayesrel_jax.numerics.jaxprs import constants
 from bayesrel_jax.study.storage.fingerprint import Survey, digest
 
 Variables = dict[tuple[Hashable, str], str]
@@ -41,28 +42,17 @@ def warn_of_shared_variables(scenarios: Iterable[Variables]) -> None:
 def check_draws(simulate: Callable[[Any], Any]) -> None:
     """Raise if two traces differ. A draw that is made while tracing serves every replicate."""
 
-    def constants() -> str:
-        traced, *_ = eqx.filter_make_jaxpr(lambda words: simulate(words))(np.zeros(2, np.uint32))
-        return digest(list(_constants(traced)))
+    def built_in() -> str:
+        def arrays(words: Any) -> Any:  # a new function each time, or JAX would not trace it again
+            return eqx.filter(simulate(words), eqx.is_array)
 
-    if constants() != constants():
+        traced = jax.jit(arrays).trace(np.zeros(2, np.uint32))
+        numbers = constants(traced.jaxpr)
+        return traced.lower().as_text() if numbers is None else digest(numbers)
+
+    if built_in() != built_in():
         raise ValueError(
             "the design or the truth draws random numbers that do not come from its key, as "
             "numpy.random, random and scipy.stats do. Every replicate would get the same ones: "
             "draw them with jax.random and the key."
         )
-
-
-def _constants(item: Any) -> Iterator[Any]:
-    if isinstance(item, ClosedJaxpr):
-        yield from _constants([*item.consts, item.jaxpr])
-    elif isinstance(item, Jaxpr):
-        yield from _constants([[*e.invars, *e.params.values()] for e in item.eqns])
-        yield from _constants(item.outvars)
-    elif isinstance(item, list | tuple):
-        for part in item:
-            yield from _constants(part)
-    elif isinstance(item, Literal):
-        yield item.val
-    elif hasattr(item, "__array__") and not isinstance(item, type):
-        yield item
