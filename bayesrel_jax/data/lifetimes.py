@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,32 +104,30 @@ class Lifetimes(Checked):
         has_upper = any(data.upper is not None for data in data_sets)
         has_entry = any(data.entry is not None for data in data_sets)
 
-        def padded(data: Lifetimes) -> Lifetimes:
-            position = np.arange(rows)
-            real = position < data.times.size
-            data = jax.tree.map(lambda column: column[np.where(real, position, 0)], data)
+        def aligned(data: Lifetimes) -> Lifetimes:
             upper = data.times if data.upper is None else data.upper
-            entry = xp.zeros(rows) if data.entry is None else data.entry
+            entry = xp.zeros(data.times.size) if data.entry is None else data.entry
             return cls(
                 data.times,
-                data.failed & real,
-                counts=xp.where(real, data.counts, 0.0),
+                data.failed,
+                counts=data.counts,
                 upper=upper if has_upper else None,
                 entry=entry if has_entry else None,
                 causes=data.causes,
             )
 
-        return jax.tree.map(lambda *columns: xp.stack(columns), *map(padded, data_sets))
+        alike = [_with_rows(aligned(data), rows) for data in data_sets]
+        return jax.tree.map(lambda *columns: xp.stack(columns), *alike)
 
     @property
     def units(self) -> Float[Array, ""]:
         """The number of units."""
-        return jnp.sum(self.counts, axis=-1)
+        return self.counts.sum(axis=-1)
 
     @property
     def failures(self) -> Float[Array, ""]:
         """The number of units that failed, at a known time or not."""
-        return jnp.sum(jnp.where(self.failed, self.counts, 0.0), axis=-1)
+        return array_module(self).where(self.failed, self.counts, 0.0).sum(axis=-1)
 
     @property
     def _latest(self) -> Float[Array, " n"]:
@@ -177,6 +176,29 @@ class Lifetimes(Checked):
                 named | ~self.failed,
                 "a failure needs at least one possible cause",
             )
+
+
+def padded(data: Lifetimes, least: int = 32) -> Lifetimes:
+    """`data` with rows of count 0 added, up to `least` times a power of 2.
+
+    Each number of rows is a compilation, so data sets of like size should have the same number.
+    Pad only for a model that `reads_counts`.
+    """
+    rows = least
+    while rows < data.times.size:
+        rows *= 2
+    return _with_rows(data, rows)
+
+
+def _with_rows(data: Lifetimes, rows: int) -> Lifetimes:
+    """Padding repeats the first row, as a suspension: whatever is computed of it is finite."""
+    if rows == data.times.size:
+        return data
+    position = np.arange(rows)
+    real = position < data.times.size
+    longer = jax.tree.map(lambda column: column[np.where(real, position, 0)], data)
+    counts = array_module(data.counts).where(real, longer.counts, 0.0)
+    return eqx.tree_at(lambda d: (d.failed, d.counts), longer, (longer.failed & real, counts))
 
 
 def array_module(*values: Any) -> Any:

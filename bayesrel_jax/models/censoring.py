@@ -41,6 +41,12 @@ class Groups(NamedTuple):
     entries: Rows | None
 
 
+def reads_counts(family: type) -> bool:
+    """Whether padding leaves a model's likelihood as it is. A user's own may ignore the counts."""
+    likelihood = getattr(family, "log_likelihood", None)
+    return getattr(likelihood, "__module__", "").startswith("bayesrel_jax.")
+
+
 def group(data: Lifetimes) -> Groups:
     """Sort the rows of `data`, and merge those censored alike where their values are known."""
     xp = array_module(data)

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bayesrel_jax as br
+from bayesrel_jax.data.lifetimes import padded
 
 
 def test_from_intervals_reads_each_kind_of_row():
@@ -39,3 +40,12 @@ def test_stack_pads_rows_and_fills_missing_columns():
 def test_bad_data(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(("rows", "bucket"), [(2, 32), (32, 32), (33, 64)])
+def test_padding_to_a_bucket_adds_no_units(rows, bucket):
+    times = np.arange(1.0, rows + 1)
+    data = padded(br.Lifetimes(times, times > 1, upper=times + 1, entry=times / 2))
+    assert [len(column) for column in jax.tree.leaves(data)] == [bucket] * 5
+    assert (data.units, data.failures) == (rows, rows - 1)
+    data.__check_init__()
