@@ -81,9 +81,12 @@ def reproduce(
 
 def _release_kernels() -> None:
     """Drop what earlier tables compiled. Kept to the end, it would take over 2 GB."""
+    import jax
+
     from bayesrel_jax.study.execution.job import forget_kernels
 
     forget_kernels()
+    jax.clear_caches()  # the command has its process to itself
     gc.collect()
     # glibc keeps what the compiler's threads freed, and later ones reuse little of it.
     if sys.platform == "linux":

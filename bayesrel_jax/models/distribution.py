@@ -4,7 +4,6 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -14,6 +13,7 @@ from bayesrel_jax.models.base import Model
 from bayesrel_jax.models.censoring import Groups, Rows, group
 from bayesrel_jax.models.survival import age_at, at_most_one, rounding, survival_and_hazard
 from bayesrel_jax.numerics.checks import Condition, enforce
+from bayesrel_jax.numerics.programs import optimised_program
 from bayesrel_jax.numerics.special import log1mexp
 from bayesrel_jax.numerics.vector_draws import open_uniform
 
@@ -178,6 +178,6 @@ class Distribution(Model):
             enforce([Condition("times", data.times, holds, requirement)], cls.__name__)
 
 
-@eqx.filter_jit  # or else each call outside a trace would compile its loop anew
+@optimised_program  # or else each call outside a trace would compile its loop anew
 def _invert(model: Distribution, cumulative_hazard: Array) -> Array:
     return age_at(model.log_survival, cumulative_hazard)

@@ -3,15 +3,15 @@
 import concurrent.futures
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from bayesrel_jax.inference.posterior import Interval
+from bayesrel_jax.numerics.programs import optimised_program
 from bayesrel_jax.numerics.status import Status
 from bayesrel_jax.study.definition import Study, whole
 from bayesrel_jax.study.execution.batching import words_of
-from bayesrel_jax.study.execution.devices import precision, precision_name
+from bayesrel_jax.study.execution.devices import precision_name
 from bayesrel_jax.study.execution.job import Job
 from bayesrel_jax.study.execution.structure import Structure, arrays_of
 
@@ -36,7 +36,7 @@ def replay(study: Study, index: int, seed: int = 0, *, dtype: Any = None) -> Rep
         return thread.submit(_replay, job, whole("index", index, 0)).result()
 
 
-@eqx.filter_jit
+@optimised_program
 def _simulate(structure: Structure, arrays: list[Any], words: Any) -> Any:
     return structure.fill(arrays).simulate(words)
 
@@ -44,7 +44,7 @@ def _simulate(structure: Structure, arrays: list[Any], words: Any) -> Any:
 def _replay(job: Job, index: int) -> Replicate:
     outcome = jax.tree.map(lambda x: x[0], job.outcomes(index, index + 1))
     (words,) = words_of(job.keys(index, index + 1))
-    with precision(job.dtype):
+    with job.scope():
         kernel = job.engine.kernel
         truth, data = jax.device_get(_simulate(Structure(kernel), arrays_of(kernel), words))
     cells = {

@@ -1,6 +1,7 @@
 """A user's code that changes between runs, or that does not do what it seems to."""
 
 import concurrent.futures
+import contextlib
 import random
 import sys
 import types
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import bayesrel_jax as br
+from bayesrel_jax.study.execution import staleness
 from bayesrel_jax.study.execution.job import Job
 from bayesrel_jax.study.storage.fingerprint import digest
 
@@ -45,11 +47,18 @@ def own(monkeypatch):
 
 
 @pytest.fixture
-def cleared(monkeypatch):
-    """A list that grows when JAX's traces are dropped. Other tests keep theirs."""
-    calls = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
-    return calls
+def host():
+    """A jitted function of the host program's, which must outlast the test without a new trace."""
+    traces = []
+
+    @jax.jit
+    def function(x):
+        traces.append(None)
+        return x + 1
+
+    function(1.0)
+    yield
+    assert function(1.0) == 2 and len(traces) == 1
 
 
 @pytest.mark.parametrize("source", SOURCES)
@@ -70,18 +79,70 @@ def study_of(estimator=abs, design=normal, **options):
     return br.Study({"mu": 1.0}, design, "mu", {"e": estimator}, **options)
 
 
-def test_a_changed_helper_is_traced_again_even_in_a_new_study(cleared):
+def mean_of(study, **options):
+    return br.run(study, 5, **options)["e", "mu"].mean
+
+
+def test_changed_helpers_are_traced_again_even_in_a_new_study(host):
     factor = 1.0
     helper = jax.jit(lambda x: factor * x)
-    for _ in range(2):
-        Job(study_of(lambda x: helper(x)), 0, "float64")
-    assert not cleared
-    factor = 2.0
-    Job(study_of(lambda x: helper(x)), 0, "float64")
-    assert cleared
+
+    def step(x, _):
+        return factor * x, None
+
+    def mean():
+        return mean_of(study_of(lambda x: jax.lax.scan(step, helper(x), length=1)[0]))
+
+    before = mean()
+    for factor in (2.0, 3.0, 3.0):
+        assert mean() == pytest.approx(factor**2 * before)
 
 
-def test_a_replaced_object_that_cannot_be_read_counts_as_a_change(cleared):
+def test_a_scope_that_jax_ignores_is_found_out():
+    assert not staleness._separates_traces(contextlib.nullcontext)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_numpy_array_is_read_as_it_is_now_in_each_precision(host, wrap):
+    offsets = np.array([1e9 + 30, -1e9])
+    study = study_of(design=wrap(lambda key, truth: jnp.sum(offsets) + truth["mu"]))
+    found = [mean_of(study, dtype=dtype) for dtype in ("float32", "float64", "float32")]
+    assert found == [1, 31, 1]
+    offsets[:] = 2
+    assert mean_of(study, dtype="float32") == 5
+
+
+def test_a_study_leaves_the_host_no_rounded_copy_of_an_array():
+    offsets = np.array([1e9 + 30, -1e9])
+    mean_of(study_of(design=lambda key, truth: jnp.sum(offsets) + truth["mu"]), dtype="float32")
+    assert jax.jit(lambda: jnp.sum(offsets))() == 30
+
+
+def test_a_rounded_copy_that_the_host_will_not_let_go_is_reported(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # other tests keep their traces
+    monkeypatch.setattr(staleness, "forget_programs", lambda: None)
+    offsets = np.array([1e9 + 30, -1e9])
+    with jax.enable_x64(False):
+        held = jax.make_jaxpr(lambda: offsets)()
+    with pytest.warns(RuntimeWarning, match="another precision"):
+        staleness.refresh_copies([offsets], [])
+    del held
+
+
+def test_a_worker_with_x64_off_keeps_the_studys_digits():
+    class SinglePrecision(concurrent.futures.ThreadPoolExecutor):
+        def submit(self, *arguments):
+            return super().submit(jax.enable_x64(False)(arguments[0]), *arguments[1:])
+
+    study = br.Study({"mu": jnp.asarray(1e9 + 30)}, normal, "mu", {"e": abs})
+    expected = mean_of(study)
+    with SinglePrecision(1) as pool, warnings.catch_warnings(action="error"):
+        assert mean_of(study, executor=pool) == expected
+        with jax.enable_x64(False):
+            assert mean_of(study, executor=pool, dtype="float64") == expected
+
+
+def test_a_replaced_object_that_cannot_be_read_counts_as_a_change():
     line = np.polynomial.Polynomial([0.0, 1.0])
     study = study_of(lambda x: x * line(1.0))
     before = br.run(study, 5)["e", "mu"].mean
@@ -89,7 +150,7 @@ def test_a_replaced_object_that_cannot_be_read_counts_as_a_change(cleared):
     assert br.run(study, 5)["e", "mu"].mean == pytest.approx(3 * before)
 
 
-def test_an_edit_while_an_interrupted_run_still_compiles_is_a_change(cleared):
+def test_an_edit_while_an_interrupted_run_still_compiles_is_a_change():
     factor = 1.0
     study = study_of(lambda x: factor * x)
     job = Job(study, 0, "float64")
@@ -128,7 +189,7 @@ def test_a_design_that_ignores_its_key_is_reported():
         br.run(study, 1000)
 
 
-def test_a_worker_whose_module_differs_is_reported(own, cleared):
+def test_a_worker_whose_module_differs_is_reported(own):
     class Elsewhere(concurrent.futures.ThreadPoolExecutor):
         def submit(self, *arguments):
             own.k = 2.0

@@ -14,7 +14,7 @@ import pytest
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
-from bayesrel_jax.study.execution.batching import run_chunks, words_of
+from bayesrel_jax.study.execution.batching import replicate_of, run_chunks, words_of
 from bayesrel_jax.study.execution.devices import precision
 from bayesrel_jax.study.execution.engine import tuned
 from bayesrel_jax.study.execution.kernel import Kernel
@@ -119,7 +119,7 @@ def single_precision(name):
 def test_the_kernel_lowers_for_cuda_and_tpu_with_no_doubles_or_callbacks(name):
     kernel = single_precision(name)
     with precision("float32"):
-        function = jax.jit(functools.partial(run_chunks, Structure(kernel)))
+        function = jax.jit(functools.partial(run_chunks, replicate_of(Structure(kernel))))
         arguments = arrays_of(kernel), np.zeros((2, 8, 2), np.uint32), np.int32(2)
         module = jax.export.export(function, platforms=("cuda", "tpu"))(*arguments).mlir_module()
     assert re.search(r"[<x]f32>", module) and not re.search(r"[<x]f64>", module)

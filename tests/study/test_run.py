@@ -91,9 +91,8 @@ def test_new_numbers_seeds_and_counts_compile_nothing(compilations):
     assert compilations == []
 
 
-def test_a_changed_global_is_not_hidden_by_an_old_trace(monkeypatch):
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    settings, traces, cleared = {"shift": 0.0}, [], []
+def test_a_changed_global_is_not_hidden_by_an_old_trace():
+    settings, traces = {"shift": 0.0}, []
 
     def shifted(data):
         traces.append(None)
@@ -102,10 +101,9 @@ def test_a_changed_global_is_not_hidden_by_an_old_trace(monkeypatch):
     study = dataclasses.replace(STUDY, estimators={"first": shifted})
     before = values(study)
     values(study)
-    assert len(traces) == 1 and not cleared
+    assert len(traces) == 1
     settings["shift"] = 1.0
     np.testing.assert_allclose(values(study), before + 1)
-    assert cleared
 
 
 def test_run_works_under_a_callers_trace_but_refuses_traced_values():

@@ -29,16 +29,20 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _replicate(structure: Structure, arrays: list[Any], words: Any) -> Outcome:
-    return structure.fill(arrays)(words)
+def replicate_of(structure: Structure) -> Any:
+    """A jitted `(arrays, words) -> outcome`, whose trace goes when it does.
+
+    A trace that outlived its use would hold JAX's copies of the user's NumPy arrays, and JAX would
+    hand those to the host program, whatever its precision.
+    """
+    return jax.jit(lambda arrays, words: structure.fill(arrays)(words))
 
 
-def run_chunks(structure: Structure, arrays: list[Any], words: Any, chunks: Any) -> Outcome:
+def run_chunks(replicate: Any, arrays: list[Any], words: Any, chunks: Any) -> Outcome:
     """The outcomes for keys of shape (chunk, replicate, 2). Only the first `chunks` are run."""
-    chunk = jax.vmap(functools.partial(_replicate, structure, arrays))
+    chunk = jax.vmap(functools.partial(replicate, arrays))
 
-    one = _replicate.eval_shape(structure, arrays, jax.ShapeDtypeStruct((2,), np.uint32))
+    one = replicate.eval_shape(arrays, jax.ShapeDtypeStruct((2,), np.uint32))
 
     def skip(words: Any) -> Outcome:
         return jax.tree.map(lambda x: jnp.zeros((len(words), *x.shape), x.dtype), one)
@@ -62,7 +66,8 @@ class _Program:
         chunk_size: int | None,
         most: int | None,
     ) -> None:
-        traced = _replicate.trace(structure, arrays, jax.ShapeDtypeStruct((2,), np.uint32))
+        replicate = replicate_of(structure)
+        traced = replicate.trace(arrays, jax.ShapeDtypeStruct((2,), np.uint32))
         if chunk_size is None:
             each = chunk_size_for(traced.jaxpr, devices[0].platform)
             each = min(each, most or each)
@@ -76,7 +81,7 @@ class _Program:
 
         mesh = Mesh(np.array(devices), ("replicates",))
         shared, split = PartitionSpec(), PartitionSpec(None, "replicates")
-        function: Any = functools.partial(run_chunks, structure)
+        function: Any = functools.partial(run_chunks, replicate)
         if len(devices) > 1:
             function = jax.shard_map(
                 function,
@@ -99,10 +104,8 @@ _PROGRAMS = Once(128)
 
 
 def forget_programs() -> None:
-    """Drop everything that has been traced, here and in JAX."""
+    """Drop every compiled kernel."""
     _PROGRAMS.clear()
-    _replicate.clear_cache()  # type: ignore[attr-defined]
-    jax.clear_caches()
 
 
 class Batched:

@@ -3,8 +3,6 @@
 import collections
 import concurrent.futures
 import functools
-import importlib.util
-import pickle
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
@@ -14,6 +12,7 @@ import numpy as np
 
 from bayesrel_jax.study.execution.devices import cores
 from bayesrel_jax.study.execution.job import Job
+from bayesrel_jax.study.execution.shipping import dumps, loads
 
 
 class Task(NamedTuple):
@@ -88,7 +87,7 @@ class Workers:
             return self._executor.submit(getattr(task.job, task.method), *task.arguments)
         # Each task carries its job, so that a worker that joins late or replaces another has it.
         if task.job not in self._payloads:
-            self._payloads[task.job] = _pickled(task.job)
+            self._payloads[task.job] = dumps(task.job)
         options = {"pure": False} if self._dask else {}
         payload = self._payloads[task.job]
         return self._executor.submit(
@@ -116,15 +115,7 @@ def _keep_freed_memory() -> None:
     np.empty(30 * 2**20, np.uint8)
 
 
-def _pickled(job: Job) -> bytes:
-    if importlib.util.find_spec("cloudpickle") is None:
-        return pickle.dumps(job)
-    from bayesrel_jax.study.execution.shipping import dumps  # cloudpickle comes with Dask
-
-    return dumps(job)
-
-
-_unpickled = functools.lru_cache(maxsize=64)(pickle.loads)
+_unpickled = functools.lru_cache(maxsize=64)(loads)
 _UNPICKLING = threading.Lock()
 
 

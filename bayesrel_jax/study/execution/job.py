@@ -1,9 +1,10 @@
 """One scenario with its seed and precision: the unit that a thread or a worker computes."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from bayesrel_jax.study.execution.engine import Engine
 from bayesrel_jax.study.execution.kernel import Kernel, Outcome, sampler
 from bayesrel_jax.study.execution.mistakes import check_draws
 from bayesrel_jax.study.execution.once import Once
+from bayesrel_jax.study.execution.staleness import refresh_copies, traces_of
 from bayesrel_jax.study.execution.structure import Structure
 from bayesrel_jax.study.storage.fingerprint import Survey, digest
 from bayesrel_jax.study.summaries.integrals import resolve
@@ -38,7 +40,7 @@ _ENGINES, _CHECKED = Once(64), Once(1024)
 
 
 def forget_kernels() -> None:
-    """Drop everything that has been tuned, traced or compiled."""
+    """Drop the kernels that studies have tuned and compiled."""
     _ENGINES.clear()
     forget_programs()
 
@@ -82,6 +84,12 @@ class Job:
         """
         return np.arange(start, stop, dtype=np.uint64) + self._first_key
 
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """Where to trace and run this job: in its precision, and apart from outdated traces."""
+        with precision(self.dtype), traces_of(self.code.edition):
+            yield
+
     def describe(self) -> Description:
         """Compile the job if need be."""
         main = self.engine.main
@@ -89,7 +97,7 @@ class Job:
 
     def outcomes(self, start: int, stop: int) -> Outcome:
         """The outcomes of these replicates."""
-        with precision(self.dtype):
+        with self.scope():
             return self.engine(self.keys(start, stop))
 
     def tallies(self, spans: Sequence[tuple[int, int]]) -> list[tuple[Tally, list[Kept] | None]]:
@@ -108,7 +116,8 @@ class Job:
             if devices[0].platform == "tpu" and self.dtype == "float64":
                 raise ValueError("a TPU has no float64: run the study with dtype='float32'")
             key = (self._structure, self._values, self.dtype, devices, self.chunk_size)
-            with precision(self.dtype):
+            with self.scope():
+                refresh_copies(self.code.arrays, self.code.jitted)
                 self._engine = _ENGINES.get(key, lambda: self._build(devices))
         return self._engine
 

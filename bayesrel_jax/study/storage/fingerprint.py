@@ -47,12 +47,16 @@ class Survey:
         own: By id, the user's functions, classes and objects that were met.
         opaque: The objects of installed libraries that could not be read.
         variables: The globals and closures that were met, by their home and their name.
+        arrays: The NumPy arrays that were met.
+        jitted: The jitted functions that were met.
     """
 
     def __init__(self, item: Any) -> None:
         self.own: dict[int, Any] = {}
         self.opaque: list[Any] = []
         self.variables: dict[tuple[Hashable, str], Any] = {}
+        self.arrays: list[np.ndarray] = []
+        self.jitted: list[Any] = []
         self._hash = hashlib.sha256()
         self._open: set[int] = set()
         # Functions and classes are walked once. Holding them keeps their ids from being reused.
@@ -104,6 +108,8 @@ class Survey:
                 self._visit((title, name, scope[name]))
 
     def _array(self, item: Any) -> None:
+        if isinstance(item, np.ndarray):
+            self.arrays.append(item)
         if jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
             item = jax.random.key_data(item)
         array = np.asarray(item)
@@ -164,6 +170,8 @@ class Survey:
         elif hasattr(item, "__array__"):
             yield np.asarray(item)
         elif hasattr(item, "__wrapped__"):
+            if isinstance(item, jax.stages.Wrapped) and hasattr(item, "clear_cache"):
+                self.jitted.append(item)
             yield item.__wrapped__
         elif not jax.tree_util.all_leaves([item]):
             yield jax.tree.leaves(item)
