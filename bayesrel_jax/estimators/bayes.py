@@ -13,6 +13,7 @@ from bayesrel_jax.inference.tuned.registry import tuned_posterior
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.power_law import PowerLaw, adjusted
+from bayesrel_jax.numerics.overrides import assuming, behaves_as
 from bayesrel_jax.numerics.status import Estimate, first_failure
 
 
@@ -57,9 +58,11 @@ class _AbstractBayes(Estimator):
                 f"{name}: loss must be an instance such as losses.Harris(), got {loss!r}"
             )
 
+    @assuming()
     def fit(self, data: Any) -> Any:
         return self._fitter()(data)
 
+    @assuming("fit")
     def _fitter(self) -> Callable[[Any], Any]:
         return _Update(self.model, self.options, self._quick)
 
@@ -132,7 +135,13 @@ class AdjustedTheta(_AbstractBayes):
     def __check_init__(self) -> None:
         if not (isinstance(self.model, BayesianModel) and issubclass(self.model.family, PowerLaw)):
             raise TypeError("AdjustedTheta needs a model from PowerLaw.with_priors")
+        if not behaves_as(self.model.family, PowerLaw, apart_from=["log_likelihood"]):
+            raise TypeError(
+                "AdjustedTheta takes its targets from PowerLaw's own formulas, "
+                f"which {self.model.family.__name__} overrides"
+            )
 
+    @assuming("fit")
     def _fitter(self) -> Callable[[Any], Any]:
         return _WithData(super()._fitter())
 

@@ -17,6 +17,7 @@ from bayesrel_jax.inference.targets import Curve, Target, evaluate
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.checks import as_real, parameter_fields
+from bayesrel_jax.numerics.overrides import has_log_twin
 from bayesrel_jax.numerics.special import log_gamma_quantile
 from bayesrel_jax.numerics.status import Estimate
 
@@ -118,11 +119,11 @@ def _scale(target: Target, model: Any) -> tuple[Any, Any]:
     fields = parameter_fields(model)
     low, high = -math.inf, math.inf
     if isinstance(name, str):
-        if name == "reliability" and hasattr(model, "log_reliability"):
+        if name == "reliability" and has_log_twin(model, name):
             return lambda m: jnp.log(-evaluate(target, m).log), lambda x: jnp.exp(-jnp.exp(x))  # type: ignore[operator]
         if name in fields:
             low, high = fields[name].metadata["domain"]
-        elif hasattr(model, f"log_{name}"):
+        elif has_log_twin(model, name):
             return lambda m: evaluate(target, m).log, jnp.exp
         elif name in ("quantile", "mean", "median"):
             low = 0.0

@@ -149,7 +149,7 @@ def _laguerre(
     model: BayesianModel, summary: Any, kernel: GammaKernel, size: int, check: QuadraturePosterior
 ) -> "LaguerrePosterior":
     ((name, prior),) = model.priors.items()
-    if isinstance(prior, InverseGamma):
+    if type(prior) is InverseGamma:
         joined = with_prior(kernel, prior)
         kernel = jax.tree.map(lambda a, b: jnp.where(kernel.power == 1, a, b), joined, kernel)
     # With no failures the kernel has no finite integral, and the plain rule takes its place.

@@ -170,5 +170,6 @@ def posterior(model: Any, data: Any, **options: Any) -> Posterior:
     if result is None and isinstance(model, BayesianModel):
         raise TypeError(f"no posterior of {family.__name__} takes the options {options!r:.80}")
     if result is None:
+        posterior_for.refuse_overrides(family, "the posterior")
         raise TypeError(f"posterior takes a model and then its data, got a {family.__name__} first")
     return result

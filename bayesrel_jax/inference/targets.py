@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from bayesrel_jax.numerics.checks import Checked, Condition, Real, as_real, parameter_fields, within
 from bayesrel_jax.numerics.expectations import Quantity
+from bayesrel_jax.numerics.overrides import has_log_twin
 
 
 class Curve(Checked):
@@ -45,7 +46,7 @@ def evaluate(target: Target, model: Any) -> Quantity:
             member = _member(model, name)
             return jnp.asarray(member(*arguments) if callable(member) else member, float)
 
-        return Quantity(read(name), read(f"log_{name}") if hasattr(model, f"log_{name}") else None)
+        return Quantity(read(name), read(f"log_{name}") if has_log_twin(model, name) else None)
     if not callable(target):
         raise TypeError(f"a target is a name or a function of the model, got {target!r}")
     return Quantity(jnp.asarray(target(model), float), None)

@@ -13,6 +13,7 @@ from bayesrel_jax.models.base import Model
 from bayesrel_jax.models.competing_risks import CompetingRisks, CompetingRisksModel, per_cause
 from bayesrel_jax.numerics.checks import Checked, Condition, Real, as_real, check_rank, parameter
 from bayesrel_jax.numerics.monotone import solve_increasing
+from bayesrel_jax.numerics.overrides import require_behaviour
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.competing_risks import OnePerCause
 from bayesrel_jax.priors.gamma import Gamma
@@ -156,6 +157,9 @@ class AdditiveHazard(CompetingRisks):
             raise ValueError(
                 f"AdditiveHazard: weights needs a priors.Gamma for each term, got {weights!r:.80}"
             )
+        require_behaviour(cls, AdditiveHazard, "the exact posterior")
+        for prior in weights:
+            require_behaviour(type(prior), Gamma, "the exact posterior")
         known = cls._known(parameters)
         cls(as_real([1.0] * len(weights)), shapes, **known)  # for its checks
         return AdditiveHazardModel(cls, known, {"weights": OnePerCause(tuple(weights))}, shapes)
@@ -206,7 +210,8 @@ class AdditiveHazardModel(CompetingRisksModel):
         return len(self.shapes)
 
     def at(self, **values: Any) -> Model:
-        return AdditiveHazard(shapes=self.shapes, **self.known, **values)
+        family: Any = self.family
+        return family(shapes=self.shapes, **self.known, **values)
 
     def _powers(self) -> Float[Array, " causes"]:
         return jnp.ones(self.causes)

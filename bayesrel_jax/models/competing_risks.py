@@ -12,6 +12,7 @@ from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics.checks import Condition, enforce
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.recursion import LOG_ZERO
 
 
@@ -26,6 +27,8 @@ class _WithCauses(NamedTuple):
 
 class CompetingRisks(Distribution):
     """The first of several independent failure times. `Lifetimes.causes` may say which it was."""
+
+    _never_assumed: ClassVar[tuple[str, ...]] = ("mean", "quantile", "sample")
 
     @abc.abstractmethod
     def log_cause_hazards(self, t: ArrayLike) -> Float[Array, "... causes"]:
@@ -43,19 +46,23 @@ class CompetingRisks(Distribution):
         """Each cause's hazard, along a new last axis."""
         return jnp.exp(self.log_cause_hazards(t))
 
+    @assuming("log_survival")
     def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         return log_sum(self.log_cause_hazards(t))
 
     def log_survival(self, t: ArrayLike) -> Float[Array, "..."]:
         return -jnp.sum(jnp.exp(self._log_exposures(jnp.asarray(t, float))), axis=-1)
 
+    @assuming("log_survival")
     def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
         log_survival = self.log_survival(t)
         return jnp.where(log_survival == -jnp.inf, -jnp.inf, self.log_hazard(t) + log_survival)
 
+    @assuming("log_survival")
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         return self._age_at(-jnp.log1p(-jnp.asarray(p, float)))
 
+    @assuming("log_survival", "quantile")
     def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
         level = jnp.asarray(cumulative_hazard, float)
         inside = (level > 0) & (level < jnp.inf)
@@ -74,8 +81,8 @@ class CompetingRisks(Distribution):
             enforce([exact_times(data, _informative(data), who)], cls.__name__)
 
     @classmethod
-    def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
-        summary = super()._summarise(data, known)
+    def _grouped(cls, data: Lifetimes) -> Any:
+        summary = super()._grouped(data)
         if data.causes is None:
             return summary
         informative = _informative(data)
@@ -88,7 +95,7 @@ class CompetingRisks(Distribution):
         """The log-likelihood of `Lifetimes`, with whatever they say of the causes."""
         if isinstance(data, Lifetimes):
             self._check_data(data, {})
-            data = self._summarise(data, {})
+            data = self._grouped(data)
         if not isinstance(data, _WithCauses):
             return super().log_likelihood(data)
         logs = self._log_failure_hazards(data.times)

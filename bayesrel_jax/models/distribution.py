@@ -13,6 +13,7 @@ from bayesrel_jax.models.base import Model
 from bayesrel_jax.models.censoring import Groups, Rows, group
 from bayesrel_jax.models.survival import age_at, at_most_one, rounding, survival_and_hazard
 from bayesrel_jax.numerics.checks import Condition, enforce
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.programs import optimised_program
 from bayesrel_jax.numerics.special import log1mexp
 from bayesrel_jax.numerics.vector_draws import open_uniform
@@ -110,7 +111,7 @@ class Distribution(Model):
 
     def log_likelihood(self, data: Any) -> Float[Array, ""]:
         """The log-likelihood of `Lifetimes`, with any censoring, counts and truncation."""
-        groups = data if isinstance(data, Groups) else self._summarise(data, {})
+        groups = data if isinstance(data, Groups) else self._grouped(data)
         total = self._log_likelihood_of_failures(groups.failures)
         if groups.suspensions is not None:
             outlasted = at_most_one(self.log_survival(groups.suspensions.times))
@@ -126,8 +127,14 @@ class Distribution(Model):
             total = jnp.where(lost, -jnp.inf, total - groups.entries.total(reached))
         return total
 
+    @assuming("log_likelihood")  # a user's own is written for `Lifetimes`
     @classmethod
     def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
+        return cls._grouped(data)
+
+    @classmethod
+    def _grouped(cls, data: Lifetimes) -> Any:
+        """The rows by their kind of censoring, with the exact failures summarised."""
         groups = group(data)
         return groups._replace(failures=cls._summarise_failures(groups.failures))
 

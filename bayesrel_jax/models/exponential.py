@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from bayesrel_jax.models.weibull import WeibullFamily, exposure
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.special import log_ratio
 
 
@@ -40,9 +41,11 @@ class Exponential(WeibullFamily):
     def _log_age(self, log_cumulative_hazard: Array) -> Array:
         return jnp.log(self.scale) + log_cumulative_hazard
 
+    @assuming("log_survival", "quantile", "shape", "location")
     def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
         return jnp.where(cumulative_hazard < 0, jnp.nan, cumulative_hazard * self.scale)
 
+    @assuming("log_survival", "log_density", "log_hazard", "log_likelihood", "location")
     @classmethod
     def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
         return exposure(data, 0.0)

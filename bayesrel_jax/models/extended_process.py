@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -95,6 +95,10 @@ class ExtendedProcess(Checked):
     _functions: Parametrisation
     measure: LevyMeasure
     knots: Float[Array, " knots"]
+
+    _never_assumed: ClassVar[tuple[str, ...]] = (
+        *("__init__", "from_moments", "from_weibull", "sample", "the parameters"),
+    )
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from bayesrel_jax.models.censoring import Rows
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.special import (
     Tails,
     exp_excess,
@@ -69,6 +70,7 @@ class Gamma(Distribution):
             self._at_edges(t, log_hazard - jnp.log(safe), -jnp.log(self.scale)),
         )
 
+    @assuming("log_survival")
     def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
         t, safe, log_x = self._standard(t)
         inside = log_gamma_kernel(jnp.asarray(self.shape), log_x) - jnp.log(safe)
@@ -77,39 +79,49 @@ class Gamma(Distribution):
     def log_survival(self, t: ArrayLike) -> Float[Array, "..."]:
         return self._tails(t).log_upper
 
+    @assuming("log_survival")
     def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         return self._tails(t).log_hazard
 
+    @assuming("log_survival")
     def _log_tails(self, t: Array) -> tuple[Array, Array]:
         return self._tails(t)[:2]
 
+    @assuming("log_survival", "quantile")
     def log_quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `quantile`."""
         p = jnp.asarray(p, float)
         return jnp.log(self.scale) + log_gamma_quantile(self.shape, p, 1 - p)
 
+    @assuming("log_survival")
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         return jnp.exp(self.log_quantile(p))
 
+    @assuming("log_survival", "quantile")
     def mean(self) -> Float[Array, ""]:
         """The mean life, shape × scale."""
         return jnp.multiply(self.shape, self.scale)
 
+    @assuming("log_survival", "quantile")
     def log_mean(self) -> Float[Array, ""]:
         """The logarithm of `mean`."""
         return jnp.log(self.shape) + jnp.log(self.scale)
 
+    @assuming("log_survival", "quantile")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return self.scale * jax.random.gamma(key, self.shape, shape)
 
+    @assuming("log_survival", "quantile")
     def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
         p, q = -jnp.expm1(-cumulative_hazard), jnp.exp(-cumulative_hazard)
         return self.scale * jnp.exp(log_gamma_quantile(self.shape, p, q))
 
+    @assuming("log_survival", "log_density")
     @classmethod
     def _summarise_failures(cls, failures: Rows) -> Any:
         return _statistics(failures)
 
+    @assuming("log_survival", "log_density")
     def _log_likelihood_of_failures(self, failures: Any) -> Float[Array, ""]:
         count, mean, spread = failures
         shape = jnp.asarray(self.shape)

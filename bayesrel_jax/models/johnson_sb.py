@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.transformed_normal import Transformed, TransformedNormal
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 
 
 def log_odds(t: Array, location: Array, scale: Array) -> Transformed:
@@ -47,6 +48,7 @@ class JohnsonSB(TransformedNormal):
     def _age_at_score(self, z: Array) -> Array:
         return self.location + self.scale * jax.nn.sigmoid((z - self.gamma) / self.delta)
 
+    @assuming("log_survival", "quantile")
     def mean(self) -> Float[Array, ""]:
         """The mean life, by quadrature."""
         # The mean fraction of the range is P(Z - delta Y > gamma), for Z normal and Y logistic.
@@ -66,6 +68,7 @@ class JohnsonSB(TransformedNormal):
         end = known["location"] + known["scale"] if bounded else None
         cls._check_support(data, known.get("location"), end)
 
+    @assuming("log_survival")
     @classmethod
     def _bounds(
         cls, name: str, data: Lifetimes, values: Mapping[str, Array]

@@ -15,6 +15,7 @@ from bayesrel_jax.models.transformed_normal import (
     normal_statistics,
 )
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 
 
 def _logarithm(t: Array) -> Transformed:
@@ -47,22 +48,27 @@ class LogNormal(TransformedNormal):
     def _age_at_score(self, z: Array) -> Array:
         return jnp.exp(self.mu + self.sigma * z)
 
+    @assuming("log_survival")
     def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `hazard`, which rises from 0 and falls back to it."""
         return jnp.where(jnp.asarray(t, float) == jnp.inf, -jnp.inf, super().log_hazard(t))
 
+    @assuming("log_survival", "quantile")
     def log_quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `quantile`."""
         return self.mu + self.sigma * normal_score(p)
 
+    @assuming("log_survival", "quantile")
     def mean(self) -> Float[Array, ""]:
         """The mean life, exp(mu + sigma² / 2)."""
         return jnp.exp(self.log_mean())
 
+    @assuming("log_survival", "quantile")
     def log_mean(self) -> Float[Array, ""]:
         """The logarithm of `mean`."""
         return self.mu + 0.5 * jnp.square(self.sigma)
 
+    @assuming("log_survival", "log_density")
     @classmethod
     def _summarise_failures(cls, failures: Rows) -> Any:
         return _statistics(failures)

@@ -26,6 +26,7 @@ from bayesrel_jax.numerics.checks import (
     within,
 )
 from bayesrel_jax.numerics.monotone import solve_increasing
+from bayesrel_jax.numerics.overrides import assuming, require_behaviour
 from bayesrel_jax.numerics.vector_draws import open_uniform
 from bayesrel_jax.priors.base import Prior
 from bayesrel_jax.priors.competing_risks import OnePerCause, PowerInverseGamma
@@ -73,6 +74,8 @@ class PolyWeibull(CompetingRisks):
             raise ValueError(
                 f"PolyWeibull: theta needs a priors.PowerInverseGamma, got {theta!r:.80}"
             )
+        require_behaviour(cls, PolyWeibull, "the exact posterior")
+        require_behaviour(type(theta), PowerInverseGamma, "the exact posterior")
         if beta is None:
             raise ValueError("PolyWeibull: give beta a number or a prior for each cause")
         if isinstance(beta, Prior):
@@ -90,6 +93,7 @@ class PolyWeibull(CompetingRisks):
         log_t = jnp.log(jnp.where(t <= 0, 1.0, t))[..., None]
         return log_t - per_cause(jnp.log(self.theta), log_t)
 
+    @assuming("log_cause_hazards")
     def _log_failure_hazards(self, t: Array) -> Float[Array, "... causes"]:
         ages = self._log_ages(t)
         at_scale = jnp.log(self.beta) - jnp.log(self.theta)
@@ -135,6 +139,7 @@ class PolyWeibull(CompetingRisks):
     def _wait(self, log_level: Array) -> tuple[ArrayLike, Array]:
         return 0.0, jnp.exp(self._log_wait(log_level))
 
+    @assuming("log_survival", "quantile")
     def mean(self) -> Float[Array, ""]:
         """The mean life, by the trapezoid rule in ln(-ln R); NaN if half its digits are unsure."""
         # Below -37 the weight is under 1e-16. Up to 6 covers the tail of any shape above 0.005.
@@ -144,6 +149,7 @@ class PolyWeibull(CompetingRisks):
         doubt = jnp.abs(fine - coarse) + terms[-1]
         return jnp.where(doubt <= float(jnp.finfo(y.dtype).eps) ** 0.5 * fine, fine, jnp.nan)
 
+    @assuming("log_survival", "quantile")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent lifetimes: the first of one Weibull draw a cause."""
         uniforms = open_uniform(key, (len(self.beta) * math.prod(shape),)).reshape(-1, *shape)
@@ -178,6 +184,7 @@ class PolyWeibullModel(CompetingRisksModel):
         """This model with its shapes known to be `beta`."""
         return PolyWeibullModel(self.family, {"beta": beta}, {"theta": self._scales})
 
+    @assuming("log_survival", "quantile")
     def sample(self, key: PRNGKeyArray) -> Model:
         """The plain model, with θ drawn from its prior at the known or drawn shapes."""
         for_beta, for_theta = jax.random.split(key)

@@ -22,6 +22,9 @@ from bayesrel_jax.numerics.checks import (
     parameter,
     within,
 )
+from bayesrel_jax.numerics.overrides import assuming, overrides
+
+_DEFINING = ("expected_failures", "log_expected_failures", "intensity", "log_intensity")
 
 
 class AbstractPowerLaw(Model):
@@ -116,7 +119,9 @@ class AbstractPowerLaw(Model):
 
     def log_likelihood(self, data: Any) -> Float[Array, ""]:
         """The log-likelihood of `Events`, a `Fleet` or `GroupedEvents`."""
-        statistics = self._summarise(data, {})
+        self._check_curves("the inherited log_likelihood")
+        self._check_data(data, {})
+        statistics = data._statistics()
         a, b = statistics.log_profile(self.beta)
         largest = float(jnp.finfo(a.dtype).max)
         x = self.beta * (jnp.asarray(statistics.log_end) - self.log_theta)
@@ -130,6 +135,16 @@ class AbstractPowerLaw(Model):
         if not hasattr(data, "_statistics"):
             super()._check_data(data, known)
 
+    @classmethod
+    def _check_curves(cls, who: str) -> None:
+        """Raise if a subclass has made this another process than the one that β and θ describe."""
+        if changed := sorted(overrides(cls).intersection(_DEFINING)):
+            raise TypeError(
+                f"{who} holds only for a power law, but {cls.__name__} overrides "
+                f"{', '.join(changed)}: write your own"
+            )
+
+    @assuming("log_likelihood")  # a user's own is written for the data themselves
     @classmethod
     def _summarise(cls, data: Any, known: Mapping[str, Array]) -> PowerLawStatistics:
         cls._check_data(data, known)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from bayesrel_jax.models.censoring import Rows
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics import vector_draws
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI, normal_tails
 
 
@@ -60,12 +61,14 @@ class TransformedNormal(Distribution):
     def _age_at_score(self, z: Array) -> Array:
         """The age that has the normal score `z`."""
 
+    @assuming("log_survival")
     def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
         y, log_slope, before, after = self._transform(jnp.asarray(t, float))
         z, slope = self._standardise(y)
         inside = jnp.log(slope) + log_slope - 0.5 * z * z - LOG_SQRT_TWO_PI
         return jnp.where(before | after, -jnp.inf, inside)
 
+    @assuming("log_survival")
     def _log_tails(self, t: Array) -> tuple[Array, Array]:
         y, _, before, after = self._transform(t)
         lower, upper, _ = normal_tails(self._standardise(y)[0])
@@ -74,9 +77,11 @@ class TransformedNormal(Distribution):
             jnp.where(before, 0.0, jnp.where(after, -jnp.inf, upper)),
         )
 
+    @assuming()
     def log_survival(self, t: ArrayLike) -> Float[Array, "..."]:
         return self._log_tails(jnp.asarray(t, float))[1]
 
+    @assuming("log_survival")
     def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `hazard`, which is infinite at ages that no unit can reach."""
         y, log_slope, before, after = self._transform(jnp.asarray(t, float))
@@ -84,12 +89,15 @@ class TransformedNormal(Distribution):
         inside = jnp.log(slope) + log_slope + normal_tails(z).log_hazard
         return jnp.where(before, -jnp.inf, jnp.where(after, jnp.inf, inside))
 
+    @assuming("log_survival")
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         return self._age_at_score(normal_score(p))
 
+    @assuming("log_survival", "quantile")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return self._age_at_score(vector_draws.normal(key, shape))
 
+    @assuming("log_survival", "log_density")
     def _log_likelihood_of_failures(self, failures: Any) -> Float[Array, ""]:
         if isinstance(failures, Rows):
             failures = normal_statistics(failures, self._transform(jnp.asarray(failures.times)))

@@ -15,12 +15,16 @@ from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics import vector_draws, vector_log
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming, overrides
 from bayesrel_jax.numerics.special import (
     log1mexp,
     log_failure_probability,
     log_ratio,
     log_shifted,
 )
+
+# The likelihood of an `Exposure` follows from these as they are written here.
+_CURVES = ("log_survival", "log_density", "log_hazard")
 
 
 class Spans(NamedTuple):
@@ -117,6 +121,7 @@ class WeibullFamily(Distribution):
         age = jnp.asarray(t, float) - self.location
         return age, jnp.where(age <= 0, 1.0, age)
 
+    @assuming("log_survival")
     def log_hazard(self, t: ArrayLike) -> Float[Array, "..."]:
         age, safe = self._age(t)
         safe = jnp.where(age == jnp.inf, 1.0, safe)
@@ -129,22 +134,27 @@ class WeibullFamily(Distribution):
         age, safe = self._age(t)
         return -jnp.exp(jnp.where(age <= 0, -jnp.inf, self._log_cumulative_hazard(safe)))
 
+    @assuming("log_survival")
     def log_density(self, t: ArrayLike) -> Float[Array, "..."]:
         log_survival = self.log_survival(t)
         return jnp.where(log_survival == -jnp.inf, -jnp.inf, self.log_hazard(t) + log_survival)
 
+    @assuming("log_survival")
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         return self._age_at(-jnp.log1p(-jnp.asarray(p, float)))
 
+    @assuming("log_survival", "quantile")
     def log_quantile(self, p: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `quantile`."""
         cumulative_hazard = -jnp.log1p(-jnp.asarray(p, float))
         return log_shifted(self._log_age(jnp.log(cumulative_hazard)), self.location)
 
+    @assuming("log_survival", "quantile")
     def mean(self) -> Float[Array, ""]:
         """The mean life, location + scale Γ(1 + 1/shape)."""
         return self.location + jnp.exp(self._log_mean_age())
 
+    @assuming("log_survival", "quantile")
     def log_mean(self) -> Float[Array, ""]:
         """The logarithm of `mean`."""
         return log_shifted(self._log_mean_age(), self.location)
@@ -152,14 +162,18 @@ class WeibullFamily(Distribution):
     def _log_mean_age(self) -> Float[Array, ""]:
         return self._log_age(self.shape * gammaln(1 + 1 / self.shape))
 
+    @assuming("log_survival", "quantile")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return self._age_at(vector_draws.exponential(key, shape))
 
+    @assuming("log_survival", "quantile")
     def _age_at(self, cumulative_hazard: Array) -> Float[Array, "..."]:
         return self.location + jnp.exp(self._log_age(vector_log.log(cumulative_hazard)))
 
     def log_likelihood(self, data: Any) -> Float[Array, ""]:
         """The log-likelihood. Only interval-censored rows cost anything for each new scale."""
+        if overrides(type(self)).intersection(_CURVES):
+            return super().log_likelihood(data)
         data = data if isinstance(data, Exposure) else exposure(data, self.location)
         level = self._log_cumulative_hazard(data.reference)
         expected = jnp.exp(level + data.log_total(self.shape))
@@ -174,6 +188,7 @@ class WeibullFamily(Distribution):
             total += jnp.sum(counts * jnp.where(counts > 0, rows, 0.0))
         return jnp.where(~data.possible | (expected == jnp.inf), -jnp.inf, total)
 
+    @assuming(*_CURVES, "log_likelihood")
     @classmethod
     def _summarise(cls, data: Any, known: Mapping[str, Array]) -> Any:
         return exposure(data, known["location"]) if "location" in known else data
@@ -183,6 +198,7 @@ class WeibullFamily(Distribution):
         super()._check_data(data, known)
         cls._check_support(data, known.get("location"))
 
+    @assuming("log_survival")
     @classmethod
     def _bounds(
         cls, name: str, data: Any, values: Mapping[str, Array]

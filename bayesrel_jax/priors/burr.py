@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.priors.arithmetic import (
     largest,
     log_of_positive,
@@ -27,9 +28,11 @@ class Burr(Prior):
     location: Real = parameter(default=0.0)
     scale: Real = parameter(0.0, default=1.0)
 
+    @assuming()
     def log_density(self, x: ArrayLike) -> Float[Array, "..."]:
         return self._log_density_near_edge(real(x), real(x) - self.location)
 
+    @assuming("log_density")
     def _log_density_near_edge(self, x: Array, gap: Array) -> Float[Array, "..."]:
         log_z, outside = log_of_positive(real(gap), self.scale)
         power = self.alpha * log_z
@@ -51,12 +54,14 @@ class Burr(Prior):
         """The median."""
         return self._at_cumulative_hazard(jnp.full(1, math.log(2), float))
 
+    @assuming("log_density", "support")
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         gap = real(x) - self.location
         log_z, outside = log_of_positive(gap, self.scale)
         hazard = self.kappa * jnp.logaddexp(0.0, self.alpha * log_z)
         return step_outside(gap, outside, -jnp.expm1(-hazard))
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return self._at_cumulative_hazard(vector_draws.exponential(key, shape))
 

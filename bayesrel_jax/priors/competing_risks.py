@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import Condition, Real, as_real, check_rank, within
 from bayesrel_jax.numerics.gamma_ratios import invert_curvature, log_gamma_ratio
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.priors.base import Prior
 
 _VECTORS = ("a", "b", "mean", "sd", "beta")
@@ -112,6 +113,7 @@ class PowerInverseGamma(Prior):
         z = log_b - beta * log_x
         return jnp.where(outside, -jnp.inf, jnp.log(beta) - log_x + a * z - jnp.exp(z) - gammaln(a))
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "... causes"]:
         """Independent draws, with one more axis for the causes."""
         return self._draw(key, shape, self._shapes())

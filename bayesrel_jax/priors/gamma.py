@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI, exp_excess, polynomial, stirling_gap
 from bayesrel_jax.priors.arithmetic import (
     largest,
@@ -70,11 +71,13 @@ class _PowerOfGamma(Prior):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, math.inf
 
+    @assuming("log_density", "support")
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         k, centre, power = self._form()
         w, outside = log_of_positive(real(x), centre)
         return step_outside(real(x), outside, _tail(real(k), power * w, lower=power > 0))
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         k, centre, power = self._form()
         unit = jax.random.gamma(key, real(k), shape) / k
@@ -126,8 +129,10 @@ class Exponential(Prior):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, math.inf
 
+    @assuming("log_density", "support")
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         return -jnp.expm1(-jnp.maximum(real(x), 0.0) / self.scale)
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return self.scale * vector_draws.exponential(key, shape)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, as_real, check_rank, enforce, parameter, within
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.arithmetic import ratio, real, standardise
 from bayesrel_jax.priors.bandwidth import KERNEL_CONSTANTS, choose_bandwidth
@@ -98,6 +99,7 @@ class KernelDensity(Prior):
         edges = np.array(_GAUSSIAN_EDGES if self.kernel == "gaussian" else (-1.0, 1.0))
         return real((self.points[:, None] + self.bandwidth * edges[None, :]).ravel())
 
+    @assuming("log_density", "support")
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         z = self._offsets(real(x)) / self.bandwidth
         if self.kernel == "gaussian":
@@ -105,6 +107,7 @@ class KernelDensity(Prior):
         z = jnp.clip(z, -1.0, 1.0)
         return ((1 + z) ** 2 * (2 - z) / 4).mean(axis=-1)
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         point_key, noise_key = jax.random.split(key)
         centres = jax.random.choice(point_key, real(self.points), shape)

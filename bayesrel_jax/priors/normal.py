@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics import vector_draws
 from bayesrel_jax.numerics.checks import Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.special import LOG_SQRT_TWO_PI
 from bayesrel_jax.priors.arithmetic import (
     log_of_positive,
@@ -36,9 +37,11 @@ class Normal(Prior):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return -math.inf, math.inf
 
+    @assuming("log_density", "support")
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         return ndtr((real(x) - self.mean) / self.sd)
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return self.mean + self.sd * vector_draws.normal(key, shape)
 
@@ -58,9 +61,11 @@ class LogNormal(Prior):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, math.inf
 
+    @assuming("log_density", "support")
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         log_x, outside = log_of_positive(real(x), 1.0)
         return step_outside(real(x), outside, ndtr((log_x - self.mu) / self.sigma))
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return jnp.exp(self.mu + self.sigma * vector_draws.normal(key, shape))

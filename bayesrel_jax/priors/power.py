@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bayesrel_jax.numerics.checks import Condition, Real, parameter
+from bayesrel_jax.numerics.overrides import assuming
 from bayesrel_jax.numerics.special import log_ratio
 from bayesrel_jax.numerics.vector_draws import open_uniform
 from bayesrel_jax.priors.arithmetic import log_of_positive, real
@@ -98,6 +99,7 @@ class GeneralUniform(Prior):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
 
+    @assuming("log_density", "support")
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         x = real(x)
         below, above = x <= self.low, x >= self.high
@@ -109,6 +111,7 @@ class GeneralUniform(Prior):
         plain = ((x - self.low) / (self.high - self.low)) ** self._exponent
         return jnp.where(below | above, real(above), jnp.where(self.low > 0, share, plain))
 
+    @assuming("log_density", "support")
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         u = open_uniform(key, shape)
         low, high, rising, rate = self._in_logs()

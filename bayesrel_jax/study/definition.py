@@ -12,8 +12,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from bayesrel_jax.designs.base import Design
+from bayesrel_jax.designs.process import FailureTruncated, TimeTruncated
 from bayesrel_jax.estimators.base import Estimator
 from bayesrel_jax.inference.targets import Curve
+from bayesrel_jax.models.power_law import AbstractPowerLaw
 from bayesrel_jax.numerics.checks import as_real, check_rank, enforce, within
 from bayesrel_jax.study.execution.mistakes import Variables, variables_of, warn_of_shared_variables
 from bayesrel_jax.study.summaries.integrals import CurveOver
@@ -59,6 +61,10 @@ class Study:
                 "Study: design must be an instance such as designs.Complete(n=20), or a function "
                 f"(key, truth) -> data; got {self.design!r:.80}"
             )
+        if type(self.design) in (FailureTruncated, TimeTruncated):
+            family = getattr(self.truth, "family", type(self.truth))
+            if isinstance(family, type) and issubclass(family, AbstractPowerLaw):
+                family._check_curves(f"the design {type(self.design).__name__}")
         if not isinstance(self.estimators, Mapping):
             raise TypeError("Study: estimators must be a dictionary from names to estimators")
         tidy = {

@@ -44,6 +44,7 @@ class _Count(Checked):
     def __call__(self, model: Any) -> Float[Array, "..."]:
         if not isinstance(model, AbstractPowerLaw):
             raise TypeError(f"Forecast needs a PowerLaw posterior, got {type(model).__name__}")
+        model._check_curves("a Forecast")
         age, duration = jnp.broadcast_arrays(self.age, self.duration[..., None])
         # Taken from the duration itself, the width keeps its digits when that is far below the age.
         width = jnp.where(age > 0, jnp.log1p(duration / jnp.where(age > 0, age, 1.0)), jnp.inf)

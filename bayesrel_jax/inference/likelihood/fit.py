@@ -1,5 +1,6 @@
 """`mle`, and its result."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from bayesrel_jax.inference.registry import Registry
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.numerics.checks import all_hold, fresh, parameter_fields
+from bayesrel_jax.numerics.overrides import recast
 from bayesrel_jax.numerics.status import Reported, Status, first_failure, unless
 
 
@@ -94,5 +96,9 @@ def mle(family: type[Model], data: Any, **known: Any) -> MaximumLikelihoodFit:
     family._check_data(data, known)
     result = mle_for.solve(family, family, fresh(data), known, **options)
     if result is None:
+        mle_for.refuse_overrides(family, "mle")
         raise TypeError(f"no maximum likelihood algorithm serves {family.__name__}")
+    if type(result.model) is not family and issubclass(family, type(result.model)):
+        # An algorithm for the parent has served, and the subclass may have added methods.
+        result = dataclasses.replace(result, model=recast(result.model, family))
     return result

@@ -64,6 +64,8 @@ class _ScaleFreeChart(Chart):
 def _scale_free_posterior(model: BayesianModel, data: Any, **options: Any) -> Posterior | None:
     if options or "beta" not in model.priors or type(model.priors.get("theta")) is not Jeffreys:
         return None
+    if model.family is not PowerLaw:  # the chart's models would lack what a subclass has added
+        return None
     statistics = PowerLaw._summarise(data, model.known)
     marginal, joint = (
         _ScaleFreeChart(model.priors["beta"], statistics, both) for both in (False, True)

@@ -22,6 +22,7 @@ from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.poly_weibull import PolyWeibull, PolyWeibullModel
 from bayesrel_jax.numerics.checks import as_real, is_traced
 from bayesrel_jax.numerics.expectations import Expectation, Mean
+from bayesrel_jax.numerics.overrides import behaves_as
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 # The product over the rows is written out, so that it becomes one kernel. Hence few rows.
@@ -96,7 +97,8 @@ def tune(
 
     rows = getattr(design, "n", None)
     only_theta = all(isinstance(target, str) and target == "theta" for target in targets)
-    if not (only_theta and isinstance(loss, SquaredError | None) and model.known):
+    squared = loss is None or behaves_as(type(loss), SquaredError)
+    if not (only_theta and squared and model.known):
         return None
     if model.causes != 2 or not isinstance(rows, int) or rows > _MOST_ROWS:
         return None
