@@ -21,7 +21,7 @@ def overrides(cls: type) -> frozenset[str]:
     written: set[str] = set()
     replaced: set[str] = set()
     for ancestor in cls.__mro__:
-        if not _is_ours(ancestor):
+        if not is_built_in(ancestor):
             written.update(name for name, x in vars(ancestor).items() if _is_written(name, x))
         elif written:
             replaced.update(written.intersection([*vars(ancestor), *_CONSTRUCTORS]))
@@ -66,7 +66,7 @@ def has_log_twin(model: Any, name: str) -> bool:
     for ancestor in type(model).__mro__:
         if f"log_{name}" in vars(ancestor):
             break
-        if name in vars(ancestor) and not _is_ours(ancestor):
+        if name in vars(ancestor) and not is_built_in(ancestor):
             return f"log_{name}" in getattr(model, "__dict__", ())
     return hasattr(model, f"log_{name}")
 
@@ -104,16 +104,17 @@ class _ShortCut:
         self._home, self._name = home, name
 
     def __get__(self, instance: Any, cls: type) -> Any:
-        replaced = frozenset() if _is_ours(cls) else overrides(cls)
+        replaced = frozenset() if is_built_in(cls) else overrides(cls)
         if self._name in replaced and instance is not None:  # so this is a call through `super()`
-            parent = next(c for c in cls.__mro__ if _is_ours(c) and issubclass(c, self._home))
+            parent = next(c for c in cls.__mro__ if is_built_in(c) and issubclass(c, self._home))
             return self._method.__get__(recast(instance, parent), parent)
         if replaced & self._assumed:
             return getattr(super(self._home, cls if instance is None else instance), self._name)
         return self._method.__get__(instance, cls)
 
 
-def _is_ours(cls: type) -> bool:
+def is_built_in(cls: type) -> bool:
+    """Whether a class is this package's own."""
     return cls.__module__.partition(".")[0] == "bayesrel_jax"
 
 

@@ -1,11 +1,14 @@
-"""Building a `Table` for one scenario, on the host."""
+"""Building a `Table` for one scenario.
 
+JAX evaluates the model, on whatever device it has. NumPy makes the rules of those values.
+"""
+
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +29,8 @@ from bayesrel_jax.inference.tuned.table import (
 from bayesrel_jax.losses import Loss
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.numerics.expectations import LogMeanExp, Mean
+from bayesrel_jax.numerics.overrides import is_built_in
+from bayesrel_jax.numerics.programs import optimised_program
 from bayesrel_jax.numerics.quadrature import averages, gauss
 from bayesrel_jax.numerics.quadrature.placement import reach
 from bayesrel_jax.numerics.quadrature.rules import float_info
@@ -81,7 +86,7 @@ def tabulate(
     lines = map(np.linspace, low, high, np.add(plan.shape, 1))
     corners = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
 
-    with jax.enable_x64(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with _for_building((*targets, loss, *reduction.model.priors.values())):
         built = _build(reduction, plan, corners, targets, loss)
     if built is None:
         return rest
@@ -105,7 +110,24 @@ def tabulate(
     return Table(reduction, targets, loss, low, steps, rules, columns, rest, plan.shape)
 
 
-@eqx.filter_jit
+@contextlib.contextmanager
+def _for_building(parts: Iterable[Any]) -> Iterator[None]:
+    """On the CPU if JAX has that backend, and in float64 unless the study's precision is safer.
+
+    Float32 serves too, but its rounding leaves a large sample with no table.
+    """
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS names only an accelerator
+        device = jax.local_devices()[0]
+    # A user's code may refer to a NumPy array, which JAX cannot trace in two precisions at once.
+    built_in = all(isinstance(part, str) or is_built_in(type(part)) for part in parts)
+    double = built_in and device.platform != "tpu"
+    with jax.default_device(device), jax.enable_x64() if double else contextlib.nullcontext():
+        yield
+
+
+@optimised_program
 def _pilot(reduction: Reduction, truth: Any, design: Any) -> Array:
     def draw(keys: Array) -> Array:
         model = truth.sample(keys[0]) if isinstance(truth, BayesianModel) else truth
@@ -151,7 +173,7 @@ def _integrands(
     return [[integrand(g, asked) for asked in loss.expectations()] for g in quantities]
 
 
-@eqx.filter_jit
+@optimised_program
 def _sample(
     reduction: Reduction, targets: tuple[Target, ...], loss: Loss, points: Any, u: Any
 ) -> gauss.Sample:
@@ -173,7 +195,7 @@ def _sample(
     return jax.vmap(at, out_axes=-1)(u)
 
 
-@eqx.filter_jit
+@optimised_program
 def _landmarks(
     model: BayesianModel, targets: tuple[Target, ...], loss: Loss, log_values: Array
 ) -> tuple[Array, Array, Array]:
@@ -196,7 +218,8 @@ def _build(
     first, step = corners[0, 0, 0], corners[1, 0, 0] - corners[0, 0, 0]
     log_values = first + step * np.arange(-_BLOCK, plan.shape[0] + _BLOCK + 1, 2)
     found = _landmarks(reduction.model, targets, loss, log_values)
-    columns, breakpoints, exponential = map(np.asarray, found)
+    columns, breakpoints = (np.asarray(x, np.float64) for x in found[:2])
+    exponential = np.asarray(found[2])
     if math.prod(plan.shape) * plan.nodes * exponential.size > _MOST_NUMBERS:
         return None
     # Further out they grow by half each, up to the end of the floating-point range.
@@ -208,14 +231,18 @@ def _build(
     def sample(points: np.ndarray, u: np.ndarray) -> gauss.Sample:
         padded = np.resize(u, (math.ceil(u.size / _TILE), _TILE))
         tiles = [_sample(reduction, targets, loss, points, tile) for tile in padded]
-        return gauss.Sample(*(np.hstack(x)[..., : u.size] for x in zip(*tiles, strict=True)))
+        *numbers, forbidden = (np.hstack(x)[..., : u.size] for x in zip(*tiles, strict=True))
+        log_densities, variable, functions = (x.astype(np.float64) for x in numbers)
+        return gauss.Sample(log_densities, variable, functions, forbidden)
 
+    # The dense rule cannot be surer than the rounding of the densities allows.
+    goal = 2e-8 if float_info().bits == 64 else tolerance() / _MARGIN
     blocks = []
     for start in range(0, plan.shape[0], _BLOCK):
         block = corners[start : start + _BLOCK + 1]
         with np.errstate(all="ignore"):
             rule = gauss.dense_rule(
-                functools.partial(sample, block.reshape(-1, 2)), edges, exponential
+                functools.partial(sample, block.reshape(-1, 2)), edges, exponential, goal
             )
             log_masses, means = (_by_cell(x.reshape(*block.shape[:2], -1)) for x in rule[1:])
             variable = np.exp(plan.power * rule.variable)
@@ -250,7 +277,7 @@ def _apply(matrix: np.ndarray, values: Array) -> Array:
     return jnp.tensordot(jnp.asarray(matrix, float), values, 1, precision="highest")
 
 
-@eqx.filter_jit
+@optimised_program
 def _certify(
     reduction: Reduction,
     targets: tuple[Target, ...],

@@ -14,8 +14,8 @@ from bayesrel_jax.numerics.quadrature import rules
 
 # A panel is left out where every integrand is this far below its peak, in logarithms.
 _NEGLIGIBLE = 40.0
-# The dense rule's goal for its estimated relative error, and its limits in reaching that.
-_GOAL, _MOST_HALVINGS, _MOST_PANELS = 2e-8, 16, 600
+# The dense rule's limits in reaching its goal.
+_MOST_HALVINGS, _MOST_PANELS = 16, 600
 
 
 class Sample(NamedTuple):
@@ -50,12 +50,12 @@ class DenseRule(NamedTuple):
 
 
 def dense_rule(
-    sample: Callable[[np.ndarray], Sample], edges: np.ndarray, exponential: np.ndarray
+    sample: Callable[[np.ndarray], Sample], edges: np.ndarray, exponential: np.ndarray, goal: float
 ) -> DenseRule:
     """Integrate over the panels between `edges`, dropping empty ones and halving rough ones.
 
-    `exponential` marks the functions f for which ln E exp f is wanted in place of E f. Call it in
-    float64, with NumPy's warnings off.
+    `exponential` marks the functions f for which ln E exp f is wanted in place of E f. `goal` is
+    for the estimated relative error. Call it with NumPy's warnings off.
     """
     tables, marked = rules._tables(), exponential[:, None]
 
@@ -91,8 +91,8 @@ def dense_rule(
             np.abs(by_panel[0] @ (by_panel[1] * null[:, None])) for null in tables.null_rules.T
         )
         errors = np.where(exists & (sizes > 0), errors / sizes, 0.0)
-        resolved = errors.sum(axis=0) <= _GOAL
-        rough = np.any(~resolved & (errors > _GOAL / widths.size), axis=(1, 2))
+        resolved = errors.sum(axis=0) <= goal
+        rough = np.any(~resolved & (errors > goal / widths.size), axis=(1, 2))
         if not rough.any() or halvings == _MOST_HALVINGS or widths.size > _MOST_PANELS:
             break
         halves = np.tile(widths[rough] / 2, 2)

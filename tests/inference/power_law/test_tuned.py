@@ -72,6 +72,28 @@ def test_kinks_gaps_and_a_curve_in_float32():
     np.testing.assert_allclose(estimate.value[rows], np.exp(weights @ log_intensity.T), rtol=1e-4)
 
 
+def test_a_table_needs_no_cpu_backend(monkeypatch):
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return jax.devices()
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    estimate, statistics = run(BURR)
+    rows, weights = brute_force(BURR, statistics, estimate)
+    np.testing.assert_allclose(estimate.value[rows], weights @ BETA, rtol=1e-7)
+
+
+def test_a_target_that_holds_a_numpy_array_is_tabulated_in_float32_alone():
+    factors = np.array([1.0, 24.0])
+    with jax.enable_x64(False):
+        estimate, statistics = run(BURR, 20, target=lambda model: factors * model.beta)
+    assert np.mean(estimate.status == 0) > 0.99
+    worst = br.Estimate(estimate.value, estimate.error, estimate.status.max(axis=1))
+    rows, weights = brute_force(BURR, statistics, worst)
+    np.testing.assert_allclose(estimate.value[rows], np.outer(weights @ BETA, factors), rtol=1e-4)
+
+
 @pytest.mark.parametrize("points", [KINKED.points, [0.5, 1.0]], ids=["near", "far apart"])
 def test_a_kernel_prior_is_served_however_sharply_its_modes_switch(points):
     prior = priors.KernelDensity(points, 0.02)
