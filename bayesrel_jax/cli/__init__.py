@@ -7,8 +7,11 @@ from typing import Annotated
 import typer
 
 from bayesrel_jax import __version__
+from bayesrel_jax.cli.wording import Command, Group
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -29,7 +32,8 @@ def _bayesrel(
 
 for _module in pkgutil.iter_modules(__path__):
     if _module.name in ("fit", "study", "reproduce", "devices"):
-        app.command()(getattr(importlib.import_module(f"{__name__}.{_module.name}"), _module.name))
+        _home = importlib.import_module(f"{__name__}.{_module.name}")
+        app.command(cls=Command)(getattr(_home, _module.name))
 
 
 def main() -> None:

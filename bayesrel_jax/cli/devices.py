@@ -9,7 +9,8 @@ from bayesrel_jax.cli.runtime import computing, print_json
 
 def devices(
     device: Annotated[
-        str | None, typer.Option(help="List only cpu, gpu or tpu, and fail if there is none.")
+        str | None,
+        typer.Option(metavar="NAME", help="List only cpu, gpu or tpu, and fail if there is none."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
 ) -> None:

@@ -21,7 +21,7 @@ def reproduce(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME]...",
+            metavar="NAME",
             help="A table such as molinares-3.3, a paper such as berger-sun, or all (the default).",
             show_default=False,
         ),
@@ -32,10 +32,12 @@ def reproduce(
     replicates: Annotated[
         int | None,
         typer.Option(
-            min=_FEWEST_REPLICATES, help="In each study. By default the paper's count, or more."
+            metavar="N",
+            min=_FEWEST_REPLICATES,
+            help="In each study. By default the paper's count, or more.",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="The seed of every study.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The seed of every study.")] = 0,
     report: Annotated[
         Path | None,
         typer.Option(metavar="FILE.html", help="Write a page with the tables and the figures."),

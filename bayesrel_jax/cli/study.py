@@ -28,9 +28,13 @@ def study(
     ],
     replicates: Annotated[
         int | None,
-        typer.Option(help=f"In each scenario. By default the file's, or else {_REPLICATES:,}."),
+        typer.Option(
+            metavar="N", help=f"In each scenario. By default the file's, or else {_REPLICATES:,}."
+        ),
     ] = None,
-    seed: Annotated[int | None, typer.Option(help="By default the file's, or else 0.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="By default the file's, or else 0.")
+    ] = None,
     until_mcse: Annotated[
         list[str] | None,
         typer.Option(
@@ -38,13 +42,18 @@ def study(
             help="Stop at this standard error, as in mse=1e-5. --replicates is then the cap.",
         ),
     ] = None,
-    dtype: Annotated[str | None, typer.Option(help="float64 (the default) or float32.")] = None,
+    dtype: Annotated[
+        str | None, typer.Option(metavar="NAME", help="float64 (the default) or float32.")
+    ] = None,
     device: Annotated[
-        str | None, typer.Option(help="cpu, gpu or tpu. It is an error if there is none.")
+        str | None,
+        typer.Option(metavar="NAME", help="cpu, gpu or tpu. It is an error if there is none."),
     ] = None,
     chunk_size: Annotated[
         int | None,
-        typer.Option(help="Replicates to compute at once. The default suits the device."),
+        typer.Option(
+            metavar="N", help="Replicates to compute at once. The default suits the device."
+        ),
     ] = None,
     scheduler: Annotated[
         str | None,

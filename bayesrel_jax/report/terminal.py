@@ -130,11 +130,12 @@ class _Layout:
         if text.isascii() or self.encoding.startswith("utf"):
             return text
         return "".join(
-            letter if letter.encode(self.encoding, "ignore") else _spell(letter) for letter in text
+            letter if letter.encode(self.encoding, "ignore") else spell(letter) for letter in text
         )
 
 
-def _spell(letter: str) -> str:
+def spell(letter: str) -> str:
+    """One character in ASCII: by its name, without its accent, or else escaped."""
     if letter in _SPELLED:
         return _SPELLED[letter]
     if "α" <= letter <= "ω":
