@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 from bayesrel_jax.data.lifetimes import Lifetimes, array_module
 from bayesrel_jax.numerics.checks import is_traced
 
+# For a few evaluations of a likelihood, so many rows cost less than compiling for another size.
+AMPLE_ROWS = 256
+
 
 class Rows(NamedTuple):
     """Times and their counts. A row of count 0 repeats a real time, so it is safe to evaluate."""
@@ -66,6 +69,19 @@ def group(data: Lifetimes) -> Groups:
     return Groups(
         _masked(data.times, data.counts, data._exact, spare), suspensions, intervals, entries
     )
+
+
+def with_spare_rows(groups: Groups) -> Groups:
+    """Concrete `groups` with each kind of censored row padded to `AMPLE_ROWS`, or more."""
+
+    def longer(rows: Rows | None) -> Rows | None:
+        if rows is None:
+            return None
+        spare = [(0, max(AMPLE_ROWS - len(rows.counts), 0))]
+        times = np.pad(rows.times, spare + [(0, 0)] * (rows.times.ndim - 1), mode="edge")
+        return Rows(times, np.pad(rows.counts, spare))  # type: ignore[arg-type]
+
+    return Groups(groups.failures, *map(longer, groups[1:]))
 
 
 def _masked(times: Array, counts: Array, chosen: Array, spare: Array) -> Rows:

@@ -10,6 +10,7 @@ from bayesrel_jax.models.censoring import Rows
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.overrides import assuming
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.special import (
     Tails,
     exp_excess,
@@ -28,7 +29,7 @@ class GammaStatistics(NamedTuple):
     spread: Float[Array, ""]
 
 
-@jax.jit
+@program
 def _statistics(failures: Rows) -> GammaStatistics:
     count = jnp.sum(failures.counts)
     first = failures.times[0]  # measured from a real time, equal times have no spread at all

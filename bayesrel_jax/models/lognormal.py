@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -16,6 +15,7 @@ from bayesrel_jax.models.transformed_normal import (
 )
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.overrides import assuming
+from bayesrel_jax.numerics.programs import program
 
 
 def _logarithm(t: Array) -> Transformed:
@@ -23,7 +23,7 @@ def _logarithm(t: Array) -> Transformed:
     return Transformed(y, -y, t <= 0, t == jnp.inf)
 
 
-@jax.jit
+@program
 def _statistics(failures: Rows) -> NormalStatistics:
     return normal_statistics(failures, _logarithm(failures.times))
 

@@ -16,6 +16,7 @@ from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics import vector_draws, vector_log
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.overrides import assuming, overrides
+from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.special import (
     log1mexp,
     log_failure_probability,
@@ -73,7 +74,7 @@ class Exposure(NamedTuple):
         return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1.0, total)))
 
 
-@jax.jit
+@program
 def exposure(data: Lifetimes, location: ArrayLike) -> Exposure:
     """Reduce `data` for a Weibull distribution that starts at `location`."""
     present, exact = data.counts > 0, data._exact

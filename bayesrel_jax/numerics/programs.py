@@ -67,7 +67,7 @@ def _wrapped(function: Function, *, optimised: bool) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         arrays, form = _split((arguments, keywords))
-        key = function, not optimised and _is_small_work(arrays)
+        key = function, not optimised and is_small_work(arrays)
         jitted = _JITTED.get(key) or _JITTED.setdefault(key, _jit(*key))
         results, result_form = jitted(arrays, form)
         return result_form.fill(results)
@@ -75,7 +75,9 @@ def _wrapped(function: Function, *, optimised: bool) -> Function:
     return cast(Function, call)
 
 
-def _is_small_work(arrays: Sequence[Any]) -> bool:
+def is_small_work(tree: Any) -> bool:
+    """Whether a call on `tree` would wait longer for the compiler than for its result."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
     if is_traced(arrays) or any(array.size > _LARGE for array in arrays):
         return False
     # Only an outermost `jit` may have options. Inside another, even a constant is traced.

@@ -7,10 +7,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from bayesrel_jax.data.lifetimes import Lifetimes, padded
 from bayesrel_jax.inference.registry import Registry
 from bayesrel_jax.models.base import Model
+from bayesrel_jax.models.censoring import AMPLE_ROWS, reads_counts
 from bayesrel_jax.numerics.checks import all_hold, fresh, parameter_fields
 from bayesrel_jax.numerics.overrides import recast
+from bayesrel_jax.numerics.programs import is_small_work
 from bayesrel_jax.numerics.status import Reported, Status, first_failure, unless
 
 
@@ -94,6 +97,8 @@ def mle(family: type[Model], data: Any, **known: Any) -> MaximumLikelihoodFit:
     given = {name: value for name, value in known.items() if value is not None}
     known = family._known(given, unknown=known.keys() - given.keys())
     family._check_data(data, known)
+    if isinstance(data, Lifetimes) and reads_counts(family) and is_small_work((data, known)):
+        data = padded(data, AMPLE_ROWS)
     result = mle_for.solve(family, family, fresh(data), known, **options)
     if result is None:
         mle_for.refuse_overrides(family, "mle")

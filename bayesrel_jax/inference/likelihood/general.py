@@ -1,42 +1,31 @@
 """Maximum likelihood for any model with a few scalar parameters, with no starting values."""
 
-import itertools
-import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Int
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle_for
+from bayesrel_jax.inference.likelihood.unknowns import Guess, Unknowns, best_start
 from bayesrel_jax.models.base import Model
+from bayesrel_jax.models.censoring import Groups, with_spare_rows
 from bayesrel_jax.numerics.checks import parameter_fields
-from bayesrel_jax.numerics.newton import maximise
-from bayesrel_jax.numerics.programs import program
+from bayesrel_jax.numerics.differences import climb_by_differences, stencil_size
+from bayesrel_jax.numerics.newton import Peak, Terrain, maximise
+from bayesrel_jax.numerics.programs import is_small_work, program
 from bayesrel_jax.numerics.status import Status, first_failure, unless
+from bayesrel_jax.numerics.transforms import stop_gradient
 
 # A curved ridge can take hundreds of steps. Data that almost surely have no maximum get few, so
 # that they do not hold up the rest of a batch.
-_MAX_STEPS, _MAX_STEPS_IF_DEGENERATE = 400, 25
-# Starting values for each parameter, and the most combinations of them to try.
-_STARTS_EACH, _MAX_STARTS = 10, 1024
+_MAX_STEPS, _MAX_STEPS_IF_DEGENERATE, _MAX_STEPS_ON_THE_HOST = 400, 25, 40
 # A search that fails after a parameter has moved by this logarithm was running away.
 _RUNAWAY = 12.0
-
-
-class Typical(NamedTuple):
-    """The size of the times: their geometric mean, and the standard deviation of their logs."""
-
-    time: Float[Array, ""]
-    spread: Float[Array, ""]
-
-
-Guess = Callable[[Any, Typical, Mapping[str, Array]], dict[str, Array]]
-"""Starting values for some parameters, from the data, their size and the known parameters."""
 
 
 @mle_for(Model)
@@ -46,159 +35,136 @@ def general_mle(
     known: dict[str, Array],
     start: Mapping[str, Any] | None = None,
     guess: Guess | None = None,
+    max_steps: int = _MAX_STEPS,
 ) -> MaximumLikelihoodFit | None:
-    """Newton's method, from the best of many starts that are scaled to the data."""
-    fields = parameter_fields(family)
-    free = tuple(name for name in fields if name not in known)
-    if any(fields[name].metadata["ndim"] for name in free):
+    """Newton's method, from the best of many starts that are scaled to the data.
+
+    One small data set is first tried on the host, where little is compiled. Whatever is not a
+    clear peak there goes to the compiled search, which alone decides that there is none.
+    """
+    unknowns, fields = Unknowns(family, data, known), parameter_fields(family)
+    if any(fields[name].metadata["ndim"] for name in unknowns.free):
         return None
     checked = family._known(start or {})
-    initial = {name: checked[name] for name in start or {} if name in free}
-    return _search(family, free, data, family._summarise(data, known), known, initial, guess)
-
-
-class _Range(NamedTuple):
-    """A parameter's range, and a coordinate that covers it. An end that is None is infinite."""
-
-    low: Any
-    high: Any
-
-    def value(self, u: Array) -> Array:
-        if self.high is None:
-            return u if self.low is None else self.low + jnp.exp(u)
-        if self.low is None:
-            return self.high - jnp.exp(u)
-        return self.low + (self.high - self.low) * jax.nn.sigmoid(u)
-
-    def coordinate(self, x: Array) -> Array:
-        if self.high is None:
-            return x if self.low is None else jnp.log(x - self.low)
-        if self.low is None:
-            return jnp.log(self.high - x)
-        return jnp.log((x - self.low) / (self.high - x))
-
-    @property
-    def bounded(self) -> bool:
-        return self.low is not None or self.high is not None
-
-    def starts(self, typical: Typical) -> Float[Array, " starts"]:
-        """Coordinates that suit a pure number, a time, a rate, their powers or their logarithms."""
-        time, spread = typical
-        log_time, log_spread = jnp.log(time), jnp.log(spread)
-        if self.low is not None and self.high is not None:
-            return jnp.linspace(-4.5, 4.5, _STARTS_EACH)
-        if self.bounded:
-            powers = [power * log_time for power in (0, 1, -1, 2, -2)]
-            spreads = [log_spread, -log_spread, log_time + log_spread, -log_time - log_spread]
-            return jnp.stack([*powers, *spreads, log_time + 1 + 3 * spread])
-        sizes = [log_time, time, 1 / time, jnp.ones_like(time)]
-        return jnp.stack([0 * time, *sizes, *(-size for size in sizes), time * (1 - 3 * spread)])
-
-
-def _range(family: type[Model], name: str, data: Any, values: Mapping[str, Array]) -> _Range:
-    ends = family._bounds(name, data, values)
-    return _Range(*(None if isinstance(end, float) and math.isinf(end) else end for end in ends))
-
-
-def _typical(data: Any) -> Typical:
-    if not isinstance(data, Lifetimes):
-        return Typical(jnp.asarray(10.0), jnp.asarray(0.3))  # any that make the starts differ
-    used = (data.counts > 0) & (data._latest > 0)
-    logs, weights = jnp.log(jnp.where(used, data._latest, 1.0)), jnp.where(used, data.counts, 0.0)
-    centre = jnp.average(logs, weights=weights)
-    spread = jnp.sqrt(jnp.average((logs - centre) ** 2, weights=weights))
-    return Typical(jnp.exp(centre), jnp.where(spread > 1e-6, spread, 1.0))
-
-
-def _combinations(sizes: list[int]) -> np.ndarray:
-    """Every combination of indices, or a fixed scatter of them if there are too many."""
-    if math.prod(sizes) <= _MAX_STARTS:
-        return np.array(list(itertools.product(*map(range, sizes))), np.int32)
-    return np.random.default_rng(0).integers(sizes, size=(_MAX_STARTS, len(sizes)), dtype=np.int32)
+    given = {name: checked[name] for name in start or {} if name in unknowns.free}
+    if unknowns.free and jnp.result_type(float) == np.float64 and is_small_work((unknowns, given)):
+        fit = _fit_on_the_host(jax.device_get(unknowns), jax.device_get(given), guess)
+        if fit is not None:
+            return fit
+    return _fit(unknowns, family._summarise(data, known), given, guess, max_steps)
 
 
 @program
-def _search(
-    family: type[Model],
-    free: tuple[str, ...],
-    data: Any,
-    summary: Any,
-    known: dict[str, Array],
-    initial: dict[str, Array],
-    guess: Guess | None,
+def _fit(
+    unknowns: Unknowns, summary: Any, given: dict[str, Array], guess: Guess | None, max_steps: int
 ) -> MaximumLikelihoodFit:
-    if not free:
+    family, data, known = unknowns.family, unknowns.data, unknowns.known
+    if not unknowns.free:
         value = family(**known).log_likelihood(summary)
         status = unless(value != -jnp.inf, Status.IMPOSSIBLE_DATA)
         return MaximumLikelihoodFit._of(family, data, known, {}, value, jnp.zeros((0, 0)), status)
-
-    # The range of a scale may depend on the location, so the widest ranges are settled first.
-    fields = parameter_fields(family)
-    order = sorted(free, key=lambda name: fields[name].metadata["domain"][0] > -math.inf)
-    inputs, static = eqx.partition((data, summary, known), eqx.is_array)
-
-    def parameters(u: Array, inputs: Any) -> dict[str, Array]:
-        data, _, known = eqx.combine(inputs, static)
-        values = dict(known)
-        for index, name in enumerate(order):
-            values[name] = _range(family, name, data, values).value(u[index])
-        return values
+    inputs, static = eqx.partition((unknowns, summary), eqx.is_array)
 
     def objective(u: Array, inputs: Any) -> Array:
-        return family(**parameters(u, inputs)).log_likelihood(eqx.combine(inputs, static)[1])
+        unknowns, summary = eqx.combine(inputs, static)
+        return unknowns.model(u).log_likelihood(summary)
 
-    typical, started_by_hand = _typical(data), bool(initial)
-    initial = ({} if guess is None else guess(data, typical, known)) | initial
-    logarithmic: dict[str, bool] = {}
+    starts, logarithmic = stop_gradient(unknowns).starts(stop_gradient(given), guess)
+    start, undefined = jnp.asarray(starts[0]), jnp.asarray(False)
+    if len(starts) > 1:
+        heights = jax.vmap(objective, (0, None))(starts, stop_gradient(inputs))
+        start, undefined = best_start(starts, heights, _terms(data)), jnp.any(jnp.isnan(heights))
 
-    def start_at(choices: Any) -> Array:
-        values, coordinates = dict(known), []
-        for index, name in enumerate(order):
-            extent = _range(family, name, data, values)
-            logarithmic[name] = extent.bounded
-            given = name in initial
-            u = (
-                extent.coordinate(initial[name])
-                if given
-                else extent.starts(typical)[choices[index]]
-            )
-            values[name] = extent.value(u)
-            coordinates.append(jnp.asarray(u, float))
-        return jnp.stack(coordinates)
-
-    starts = jax.vmap(start_at)(_combinations([1 if n in initial else _STARTS_EACH for n in order]))
-    starts, fixed = jax.lax.stop_gradient((starts, inputs))
-    heights = jnp.zeros(1) if len(starts) == 1 else jax.vmap(lambda u: objective(u, fixed))(starts)
-    start = starts[jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf))]
-
-    hopeless = degenerate = jnp.asarray(False)
-    terms = jnp.asarray(10.0)
-    if isinstance(data, Lifetimes):
-        hopeless, terms = data.failures == 0, data.failures
-        # One age would explain all of the data, and most families can close in on it without end.
-        degenerate = (data._first_failure >= data._last_survival) & (len(free) > 1)
-        degenerate |= data._last_survival == 0
-    bounded = tuple(logarithmic[name] for name in order)
-    max_steps = jnp.where(hopeless, 0, jnp.where(degenerate, _MAX_STEPS_IF_DEGENERATE, _MAX_STEPS))
-    peak = maximise(objective, inputs, start, logarithmic=bounded, terms=terms, max_steps=max_steps)
-
-    # Single precision cannot tell a plateau from a peak on a narrow ridge.
-    on_plateau = Status.NO_FINITE_MLE if start.dtype == jnp.float64 else Status.INACCURATE
-    ran = jnp.any(np.array(bounded) & (jnp.abs(peak.at - start) > _RUNAWAY))
+    hopeless, degenerate = _omens(unknowns)
+    steps = jnp.where(degenerate, min(max_steps, _MAX_STEPS_IF_DEGENERATE), max_steps)
+    terrain = Terrain(logarithmic, _terms(data), jnp.where(hopeless, 0, steps))
+    peak = maximise(objective, inputs, start, terrain)
     status = first_failure(
         unless(~hopeless, Status.NO_FINITE_MLE),
-        unless(~jnp.all(jnp.isnan(heights)), Status.NOT_FINITE),
+        unless(~undefined | (peak.value > -jnp.inf), Status.NOT_FINITE),
         unless(peak.verified | ~degenerate, Status.NO_FINITE_MLE),
-        unless((peak.value > -jnp.inf) | started_by_hand, Status.IMPOSSIBLE_DATA),
+        unless((peak.value > -jnp.inf) | bool(given), Status.IMPOSSIBLE_DATA),
+        _verdict(peak, start, logarithmic),
+    )
+    values, jacobian = unknowns.estimates(peak.at)
+    root = jnp.sum(jacobian[:, :, None] * peak.root[None], axis=1)
+    found = dict(zip(unknowns.free, jnp.unstack(values), strict=True))
+    return MaximumLikelihoodFit._of(family, data, known, found, peak.value, root, status)
+
+
+def _terms(data: Any) -> Any:
+    return data.failures if isinstance(data, Lifetimes) else 10.0
+
+
+def _omens(unknowns: Unknowns) -> tuple[Any, Any]:
+    """Whether the data surely have no maximum, and whether they almost surely have none."""
+    data = unknowns.data
+    if not isinstance(data, Lifetimes):
+        return np.False_, np.False_
+    # One age would explain all of the data, and most families can close in on it without end.
+    one_age = (data._first_failure >= data._last_survival) & (len(unknowns.free) > 1)
+    return data.failures == 0, one_age | (data._last_survival == 0)
+
+
+def _verdict(peak: Peak, start: Array, logarithmic: tuple[bool, ...]) -> Int[Array, ""]:
+    # Single precision cannot tell a plateau from a peak on a narrow ridge.
+    on_plateau = Status.NO_FINITE_MLE if start.dtype == jnp.float64 else Status.INACCURATE
+    ran = jnp.any(np.array(logarithmic) & (jnp.abs(peak.at - start) > _RUNAWAY))
+    return first_failure(
         unless(peak.verified | ~peak.level, on_plateau),
         unless(peak.verified | ~ran, Status.AT_BOUNDARY),
         unless(peak.verified, Status.NOT_CONVERGED),
     )
 
-    def estimates(u: Array) -> Array:
-        values = parameters(u, inputs)
-        return jnp.stack([values[name] for name in free])
 
-    root = jnp.sum(jax.jacfwd(estimates)(peak.at)[:, :, None] * peak.root[None], axis=1)
-    found = dict(zip(free, estimates(peak.at), strict=True))
-    return MaximumLikelihoodFit._of(family, data, known, found, peak.value, root, status)
+@program
+def _survey(unknowns: Unknowns, summary: Any, points: Any) -> tuple[Array, ...]:
+    """The log-likelihood at each point; and at the first, the estimates and their Jacobian."""
+    heights = jax.vmap(lambda u: unknowns.model(u).log_likelihood(summary))(points)
+    return heights, *unknowns.estimates(points[0])
+
+
+def _fit_on_the_host(
+    unknowns: Unknowns, given: dict[str, Array], guess: Guess | None
+) -> MaximumLikelihoodFit | None:
+    """The same search, with derivatives by differences; None unless it finds a clear peak."""
+    family, data, free = unknowns.family, unknowns.data, unknowns.free
+    with np.errstate(all="ignore"):
+        # Data that were built under a trace have not been checked.
+        conditions = data._conditions() if hasattr(data, "_conditions") else ()
+        if any(_omens(unknowns)) or not all(np.all(one.holds) for one in conditions):
+            return None
+        starts, logarithmic = jax.device_get(unknowns.starts(given, guess))
+    summary = family._summarise(data, unknowns.known)
+    if isinstance(summary, Groups):
+        summary = with_spare_rows(summary)
+    size = stencil_size(len(free))
+
+    def survey(points: np.ndarray) -> Any:
+        return jax.device_get(_survey(unknowns, summary, np.resize(points, (size, len(free)))))
+
+    def heights(points: np.ndarray) -> Any:
+        blocks = [survey(points[i : i + size])[0] for i in range(0, len(points), size)]
+        return np.concatenate(blocks)[: len(points)]
+
+    with np.errstate(invalid="ignore"):
+        start: Any = best_start(starts, heights(starts), _terms(data))
+    terrain = Terrain(logarithmic, _terms(data), _MAX_STEPS_ON_THE_HOST)
+    peak = climb_by_differences(heights, start, terrain)
+    if not peak.verified:
+        return None
+    at_peak, values, jacobian = survey(np.asarray(peak.at))
+    with np.errstate(all="ignore"):
+        root = jacobian @ peak.root
+        covariance = root @ root.T
+    variances = np.diag(covariance)
+    if not np.all((variances > np.finfo(float).tiny) & (variances < np.inf)):
+        return None
+    fit = MaximumLikelihoodFit(
+        model=family(**unknowns.known, **dict(zip(free, values, strict=True))),
+        log_likelihood=at_peak[0],
+        standard_errors=dict(zip(free, np.sqrt(variances), strict=True)),
+        covariance=covariance,
+        status=np.int32(Status.OK),  # type: ignore[arg-type]
+    )
+    return jax.device_put(fit)

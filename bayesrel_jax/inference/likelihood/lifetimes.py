@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.data.lifetimes import Lifetimes, array_module
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle_for
-from bayesrel_jax.inference.likelihood.general import Typical, general_mle
+from bayesrel_jax.inference.likelihood.general import general_mle
+from bayesrel_jax.inference.likelihood.unknowns import Typical
 from bayesrel_jax.models.censoring import Groups
 from bayesrel_jax.models.exponential import Exponential
 from bayesrel_jax.models.gamma import Gamma
@@ -42,18 +43,19 @@ def weibull_mle(
     return general_mle(family, data, known, start, guess if free_scale else None)
 
 
-def _guess_scale(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Array]:
+def _guess_scale(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Any]:
     """The exponential fit, which unlike a narrower one finds every data set plausible."""
     if "shape" in known:
         return {}
-    scale = jnp.sum(data.counts * data._latest) / data.failures
-    guess = {"shape": jnp.ones_like(scale), "scale": scale}
+    scale = (data.counts * data._latest).sum() / data.failures
+    guess = {"shape": 1.0, "scale": scale}
     if "location" not in known:
-        guess["location"] = data._first_failure - typical.time * jnp.minimum(typical.spread, 1) / 2
+        margin = typical.time * array_module(typical).minimum(typical.spread, 1) / 2
+        guess["location"] = data._first_failure - margin
     return guess
 
 
-def _guess_theta(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Array]:
+def _guess_theta(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Any]:
     guess = _guess_scale(data, typical, known)
     return {"theta" if name == "scale" else name: value for name, value in guess.items()}
 
@@ -142,12 +144,13 @@ def gamma_mle(
     return general_mle(family, data, known, start, _guess_gamma) if family is Gamma else None
 
 
-def _guess_gamma(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Array]:
+def _guess_gamma(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Any]:
     if "scale" in known:
         return {}
+    by_moments = typical.spread**-2 + 0.5 / typical.spread
     complete = data.failures == data.units
-    shape = known.get("shape", jnp.where(complete, typical.spread**-2 + 0.5 / typical.spread, 1.0))
-    total = jnp.sum(data.counts * data._latest)
+    shape = known.get("shape", array_module(data).where(complete, by_moments, 1.0))
+    total = (data.counts * data._latest).sum()
     return {"shape": shape, "scale": total / (shape * data.failures)}
 
 
@@ -169,24 +172,22 @@ def normal_mle(
 
 def _guess_lognormal(
     data: Lifetimes, typical: Typical, known: Mapping[str, Array]
-) -> dict[str, Array]:
-    sigma = jnp.where(data.failures == data.units, typical.spread, jnp.maximum(typical.spread, 1))
-    return {"mu": jnp.log(typical.time), "sigma": sigma}
+) -> dict[str, Any]:
+    xp = array_module(data)
+    sigma = xp.where(data.failures == data.units, typical.spread, xp.maximum(typical.spread, 1))
+    return {"mu": xp.log(typical.time), "sigma": sigma}
 
 
-def _guess_johnson(
-    data: Lifetimes, typical: Typical, known: Mapping[str, Array]
-) -> dict[str, Array]:
+def _guess_johnson(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Any]:
     """Bounds well clear of the data, since the likelihood is unbounded very close to them."""
-    first, last = data._first_failure, data._last_survival
-    margin = jnp.where(last > first, last - first, typical.time) / 4
+    xp, first, last = array_module(data), data._first_failure, data._last_survival
+    margin = xp.where(last > first, last - first, typical.time) / 4
     location = first - margin
     if "scale" in known:
         location = (first + last - known["scale"]) / 2
     location = known.get("location", location)
-    scale = jnp.maximum(last, first) + margin - location
-    unit = jnp.ones_like(first)
-    return {"gamma": 0 * unit, "delta": unit, "location": location, "scale": scale}
+    scale = xp.maximum(last, first) + margin - location
+    return {"gamma": 0.0, "delta": 1.0, "location": location, "scale": scale}
 
 
 @program

@@ -1,6 +1,5 @@
 """Maximum likelihood for the power law process."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,23 +11,24 @@ from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle_for
 from bayesrel_jax.models.power_law import PowerLaw, PowerLawInLogs, adjusted
 from bayesrel_jax.numerics.checks import all_hold
+from bayesrel_jax.numerics.newton import Terrain, maximise
 from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
 # Enough for float64 from the start below, for any θ and up to a billion failures.
 _HALLEY_STEPS = 4
-# A step in ln β is at most `_STRIDE`, so the search can cross any useful range and then bisect.
-_STRIDE = 2.0
 _MAX_STEPS = 100
+# A search that has moved this far in ln β is running away.
+_RUNAWAY = 30.0
 # The likelihood of grouped counts need not be concave, so its search starts from the best of these.
 _LOG_BETA_GRID = np.linspace(-8.0, 16.0, 97)
 
 
 class _Shape(NamedTuple):
-    """An estimate of β, and the observed information on ln β."""
+    """An estimate of β, and the variance of its logarithm."""
 
     beta: Float[Array, ""]
-    information: Float[Array, ""]
+    variance: Float[Array, ""]
     status: Int[Array, ""]
 
 
@@ -45,8 +45,7 @@ def _fit(data: PowerLawStatistics, known: dict[str, Array]) -> MaximumLikelihood
         beta, variance, status = known["beta"], jnp.zeros_like(n), unless(True, Status.OK)
     else:
         solve = _solve_single if data.single else _search
-        beta, information, status = solve(data, known.get("theta"))
-        variance = 1 / information
+        beta, variance, status = solve(data, known.get("theta"))
 
     if "theta" in known:
         theta = known["theta"]
@@ -88,7 +87,7 @@ def _solve_single(data: PowerLawStatistics, theta: Array | None) -> _Shape:
     n = data.failures
     if theta is None:
         return _Shape(
-            n / data.log_ratio_sum, n, unless(data.log_ratio_sum > 0, Status.NO_FINITE_MLE)
+            n / data.log_ratio_sum, 1 / n, unless(data.log_ratio_sum > 0, Status.NO_FINITE_MLE)
         )
     # The score n/β + total - span exp(β span) falls as β rises. At its root, β span is close to
     # 0.9 ln(1 + n), unless the first two terms cancel sooner.
@@ -108,61 +107,30 @@ def _solve_single(data: PowerLawStatistics, theta: Array | None) -> _Shape:
         unless(rate > 0, Status.NO_FINITE_MLE), unless(converged, Status.NOT_CONVERGED)
     )
     x = beta * span
-    return _Shape(beta, n + x * x * jnp.exp(x), status)
+    return _Shape(beta, 1 / (n + x * x * jnp.exp(x)), status)
+
+
+def _objective(log_beta: Array, inputs: tuple[PowerLawStatistics, Array | None]) -> Array:
+    """The log-likelihood, at the best θ unless that is known."""
+    (data, theta), beta = inputs, jnp.exp(log_beta[0])
+    if theta is not None:
+        return PowerLaw(beta, theta).log_likelihood(data)
+    a, b = data.log_profile(beta)
+    return a - data.failures * b
 
 
 def _search(data: PowerLawStatistics, theta: Array | None) -> _Shape:
-    """β for a fleet or grouped counts, by Newton's method in ln β inside a shrinking bracket."""
-
-    def objective(log_beta: Array, data: PowerLawStatistics, theta: Array | None) -> Array:
-        if theta is not None:
-            return PowerLaw(jnp.exp(log_beta), theta).log_likelihood(data)
-        a, b = data.log_profile(jnp.exp(log_beta))
-        return a - data.failures * b
-
-    fixed, fixed_theta = jax.lax.stop_gradient((data, theta))
+    """β for a fleet or grouped counts."""
+    fixed = jax.lax.stop_gradient((data, theta))
     if data.grouped:
-        grid = jnp.asarray(_LOG_BETA_GRID, float)
-        start = grid[jnp.argmax(jax.lax.map(lambda u: objective(u, fixed, fixed_theta), grid))]
+        grid = jnp.asarray(_LOG_BETA_GRID, float)[:, None]
+        start = grid[jnp.argmax(jax.lax.map(lambda u: _objective(u, fixed), grid))]
     else:
-        start = jnp.log(_solve_single(fixed, fixed_theta).beta)
-    peak = _climb(lambda u: objective(u, fixed, fixed_theta), start)
-
-    # One more step polishes the root, and carries the gradient with respect to the data.
-    score, information = _derivatives(lambda u: objective(u, data, theta), peak)
-    step = score / information
-    _, information = _derivatives(lambda u: objective(u, data, theta), peak + step)
-    eps = jnp.finfo(step.dtype).eps
-    # A likelihood that only levels off towards β = 0 or ∞ ends with a curvature lost in rounding.
-    curved = information > 100 * eps * data.failures
+        start = jnp.log(_solve_single(*fixed).beta)[None]
+    terrain = Terrain((True,), data.failures, _MAX_STEPS, box=(start - _RUNAWAY, start + _RUNAWAY))
+    peak = maximise(_objective, (data, theta), start, terrain)
+    unfinished = ~peak.level & ~peak.escaped & (peak.value > -jnp.inf)
     status = first_failure(
-        unless(curved, Status.NO_FINITE_MLE),
-        unless(jnp.abs(step) < jnp.sqrt(eps), Status.NOT_CONVERGED),
+        unless(~unfinished, Status.NOT_CONVERGED), unless(peak.verified, Status.NO_FINITE_MLE)
     )
-    return _Shape(jnp.exp(peak + step), information, status)
-
-
-def _derivatives(objective: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
-    """The slope, and minus the curvature."""
-    one = jnp.ones_like(at)
-    slope, curvature = jax.jvp(lambda u: jax.jvp(objective, (u,), (one,))[1], (at,), (one,))
-    return slope, -curvature
-
-
-def _climb(objective: Callable[[Array], Array], start: Array) -> Array:
-    """The local maximum uphill of `start`."""
-    tolerance = jnp.finfo(start.dtype).eps ** (2 / 3)
-
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        at, low, high, _, steps = state
-        score, information = _derivatives(objective, at)
-        low, high = jnp.where(score > 0, at, low), jnp.where(score > 0, high, at)
-        stride = jnp.where(score > 0, _STRIDE, -_STRIDE)
-        newton = jnp.clip(score / information, -_STRIDE, _STRIDE)
-        to = at + jnp.where(information > 0, newton, stride)
-        to = jnp.where((to == at) | ((to > low) & (to < high)), to, (low + high) / 2)
-        return to, low, high, jnp.abs(to - at), steps + 1
-
-    far = jnp.full_like(start, jnp.inf)
-    state: tuple[Array, ...] = (start, -far, far, far, jnp.zeros((), int))
-    return jax.lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < _MAX_STEPS), advance, state)[0]
+    return _Shape(jnp.exp(peak.at[0]), peak.root[0, 0] ** 2, status)

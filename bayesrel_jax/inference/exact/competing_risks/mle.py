@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle_for
+from bayesrel_jax.inference.likelihood.summit import Summit, climb_from_each, summit
 from bayesrel_jax.models.additive_hazard import AdditiveHazard, as_shapes
 from bayesrel_jax.models.competing_risks import check_causes
 from bayesrel_jax.models.poly_weibull import PolyWeibull, check_lengths
 from bayesrel_jax.numerics.checks import all_hold, as_real, enforce, within
-from bayesrel_jax.numerics.multistart import Summit, climb, summit
 from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.recursion import LOG_ZERO
 from bayesrel_jax.numerics.status import Status, first_failure, unless
@@ -99,7 +99,6 @@ def _poly_weibull_at(x: Array, inputs: Any) -> PolyWeibull:
     return PolyWeibull(beta, theta)
 
 
-@program
 def _poly_weibull_objective(x: Array, inputs: Any) -> Array:
     return _poly_weibull_at(x, inputs).log_likelihood(inputs[0])
 
@@ -131,7 +130,8 @@ def _fit_poly_weibull(
         jnp.concatenate([blocks[name][i] for name in free], axis=-1) for i in range(3)
     )
     inputs = (PolyWeibull._summarise(data, known), known, log_last)
-    climbs = climb(_poly_weibull_objective, inputs, starts, centre - reach, centre + reach)
+    box = centre - reach, centre + reach
+    climbs = climb_from_each(_poly_weibull_objective, inputs, starts, fixed.failures, box)
 
     def collapsed(x: Array) -> Array:
         model = _poly_weibull_at(x, stop_gradient(inputs))
@@ -147,7 +147,7 @@ def _fit_poly_weibull(
 
     if "beta" not in known:
         climbs = climbs._replace(
-            value=jnp.where(jax.vmap(collapsed)(climbs.x), -jnp.inf, climbs.value)
+            value=jnp.where(jax.vmap(collapsed)(climbs.at), -jnp.inf, climbs.value)
         )
     found = summit(_poly_weibull_objective, inputs, climbs)
 
@@ -157,10 +157,13 @@ def _fit_poly_weibull(
         return PolyWeibull(jnp.asarray(model.beta)[order], jnp.asarray(model.theta)[order])
 
     valid = PolyWeibull._domain_conditions(known)
+    # If one age would explain all of the data, a shape can grow without end.
+    one_age = (data._first_failure >= data._last_survival) & (not known)
     status = first_failure(
         unless(data.valid, Status.INVALID_DATA),
         unless(all_hold(valid) & ~jnp.any(jnp.isnan(log_beta)), Status.INVALID_PARAMETER),
         unless((data.failures > 0) & jnp.any(climbs.value > -jnp.inf), Status.NO_FINITE_MLE),
+        unless(~one_age, Status.NO_FINITE_MLE),
         found.status,
     )
     return _report(found._replace(status=status), model_at, free)
@@ -189,8 +192,9 @@ def _fit_additive(unit: AdditiveHazard, data: Lifetimes) -> MaximumLikelihoodFit
     exposure = data.counts @ unit._integrals(_times(data))
     start = jnp.log(data.failures / len(unit.shapes) / exposure)
     inputs = (unit, AdditiveHazard._summarise(data, {}))
-    bounds = start - _LOG_HAZARD_REACH, start + _LOG_HAZARD_REACH
-    found = summit(objective, inputs, climb(objective, inputs, start[None], *bounds))
+    box = start - _LOG_HAZARD_REACH, start + _LOG_HAZARD_REACH
+    climbs = climb_from_each(objective, inputs, start[None], data.failures, box)
+    found = summit(objective, inputs, climbs)
     early = data.failed & (data.counts > 0) & (data._latest < unit.start)
     status = first_failure(
         unless(data.valid, Status.INVALID_DATA),

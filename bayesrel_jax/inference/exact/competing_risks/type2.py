@@ -18,8 +18,8 @@ from bayesrel_jax.inference.exact.competing_risks.updates import (
     log_evidence,
     plan,
 )
+from bayesrel_jax.inference.likelihood.summit import climb_from_each, summit
 from bayesrel_jax.models.poly_weibull import PolyWeibullModel
-from bayesrel_jax.numerics.multistart import climb, summit
 from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Reported, Status, first_failure, unless
 
@@ -93,9 +93,9 @@ def _fit(model: PolyWeibullModel, data: Lifetimes, starts: Array | None, room: R
     else:
         others = jnp.log(starts)
     points = jnp.concatenate([own[None], others])
-    found = summit(
-        objective, (model, data), climb(objective, (model, data), points, -_LOG_REACH, _LOG_REACH)
-    )
+    box = -_LOG_REACH, _LOG_REACH
+    climbs = climb_from_each(objective, (model, data), points, data.failures, box)
+    found = summit(objective, (model, data), climbs)
     status = first_failure(
         input_status(model, data),
         unless(~jnp.any(jnp.isnan(points)), Status.INVALID_PARAMETER),

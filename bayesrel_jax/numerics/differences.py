@@ -1,0 +1,77 @@
+"""Derivatives by differences, on the host, for a function that is dear to compile but cheap to run.
+
+One data set is fitted in milliseconds, so what a person waits for is the tracing and compiling of
+derivatives and loops. Here only the function's values are compiled, for one block of points.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesrel_jax.numerics.newton import (
+    Expansion,
+    Peak,
+    Terrain,
+    advance,
+    begin,
+    conclude,
+    goes_on,
+    next_point,
+)
+
+Heights = Callable[[np.ndarray], np.ndarray]
+"""An objective at each row of an array of points."""
+
+# Central differences of the eighth order and of the sixth, whose gap bounds the error (Fornberg,
+# 1988). The weights are those of f(jh) ∓ f(-jh), for j from 1 to 4.
+_OFFSETS = np.arange(1.0, 5.0)
+_SLOPE = np.array([[4 / 5, -1 / 5, 4 / 105, -1 / 280], [3 / 4, -3 / 20, 1 / 60, 0]])
+_BEND = np.array([[8 / 5, -1 / 5, 8 / 315, -1 / 560], [3 / 2, -3 / 20, 1 / 90, 0]])
+# The spacing h in standard errors, and the most that it may be in a logarithmic coordinate.
+_SPACING, _WIDEST = 0.1, 0.02
+# The greatest gap between the two orders, in a slope or a curvature along axes of unit curvature.
+_TOLERANCE = 1e-7
+
+
+def stencil_size(dimension: int) -> int:
+    """The number of points in an expansion: the centre, and a line for each pair of axes."""
+    return 1 + _OFFSETS.size * dimension * (dimension + 1)
+
+
+def climb_by_differences(heights: Heights, start: np.ndarray, terrain: Terrain) -> Peak:
+    """`newton.climb` in NumPy's float64. A peak is `verified` only if the differences are exact."""
+    # Until the curvature is known, a coordinate's own size is the only scale that it has.
+    sizes = np.where(terrain.logarithmic, 1.0, np.where(start == 0, 1.0, np.abs(start)))
+    first: Any = start, np.diag(0.1 * sizes)
+    search, error = begin(*first), np.inf
+    with np.errstate(all="ignore"):
+        while goes_on(search, terrain):
+            trial, error = _expand(heights, next_point(search, terrain), search.axes, terrain)
+            search = advance(search, trial, terrain)
+        peak = conclude(search, terrain)
+    return peak._replace(verified=peak.verified & (error < _TOLERANCE))
+
+
+def _expand(heights: Heights, at: Any, axes: Any, terrain: Terrain) -> tuple[Expansion, float]:
+    """The expansion at a point, and its error along `axes`."""
+    reach = np.abs(axes[list(terrain.logarithmic)]).max(axis=0, initial=0.0)
+    spacing = np.minimum(_SPACING, _WIDEST / reach)
+    steps = (axes * spacing).T
+    # The line of a pair of axes is along their mean, which for an axis and itself is that axis.
+    rows, columns = np.triu_indices(at.size)
+    moves = (steps[rows] + steps[columns])[:, None] / 2 * _OFFSETS[:, None]
+    moves = moves.reshape(-1, at.size)
+    values = heights(np.concatenate([at[None], at + moves, at - moves]))
+    ahead, behind = (values[1:] - values[0]).reshape(2, rows.size, _OFFSETS.size)
+
+    slopes = (_SLOPE @ (ahead - behind).T)[:, rows == columns]
+    along = np.zeros((2, at.size, at.size))
+    along[:, rows, columns] = along[:, columns, rows] = _BEND @ (ahead + behind).T
+    own = np.diagonal(along, axis1=1, axis2=2)
+    bends = 2 * along - (own[:, :, None] + own[:, None]) / 2
+
+    gaps = (slopes[0] - slopes[1]) / spacing, (bends[0] - bends[1]) / np.outer(spacing, spacing)
+    error = np.max([np.abs(gap).max() for gap in gaps])
+    back = np.linalg.inv(steps)
+    return Expansion(values[0], back @ slopes[0], back @ bends[0] @ back.T), float(error)
