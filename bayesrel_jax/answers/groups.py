@@ -25,6 +25,7 @@ from bayesrel_jax.files.read import Groups
 from bayesrel_jax.files.threads import in_pieces
 from bayesrel_jax.inference.growth import bounds as growth_bounds
 from bayesrel_jax.inference.likelihood.fit import mle
+from bayesrel_jax.inference.likelihood.wald import LOG, wald
 from bayesrel_jax.inference.posterior import posterior
 from bayesrel_jax.inference.targets import Curve
 from bayesrel_jax.losses import AbsoluteError, Loss
@@ -103,9 +104,9 @@ def _fit_batch(found: Findings, batch: Any) -> Columns:
         name: facts[name] for name in ("status", "failures", "units", "end") if name in facts
     }
     names = [*map(_stem, asked), *(["mtbf"] if request.family is PowerLaw else [])]
-    scales = [*(one.scale for one in asked), "log"]
+    scales = [*(one.scale for one in asked), LOG]
     for name, scale, (centre, error) in zip(names, scales, scaled, strict=False):
-        parts = quantities.wald(scale, centre, error, request.level)
+        parts = wald(scale, centre, error, request.level)
         suffixes = ("", "_standard_error", "_lower", "_upper")
         columns |= _named(name, dict(zip(suffixes, parts, strict=True)), causes)
     columns["log_likelihood"] = facts["log_likelihood"]
@@ -188,9 +189,9 @@ def _fit(family: Any, summary: Any, known: dict[str, Any], asked: list[Asked]) -
         facts = {"status": fit.status, "failures": data.failures}
         if family is PowerLaw:
             facts["end"] = data.observed_until if end is None else end
-            scaled = quantities.delta_method(fit, _with_current(asked, facts["end"]))
+            scaled = quantities.standard_errors(fit, _with_current(asked, facts["end"]))
         else:
-            facts["units"], scaled = data.units, quantities.delta_method(fit, asked)
+            facts["units"], scaled = data.units, quantities.standard_errors(fit, asked)
         scaled = jax.tree.map(lambda x: jnp.where(fit.ok, x, jnp.nan), scaled)
         return facts | {"log_likelihood": fit.log_likelihood}, scaled
 

@@ -1,26 +1,28 @@
 """The quantities that are reported, and their estimates and bounds by each method."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from scipy.special import ndtri
 
 from bayesrel_jax.answers.findings import Answer
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit
+from bayesrel_jax.inference.likelihood.wald import (
+    LINEAR,
+    LOG,
+    LOG_LOG,
+    Scale,
+    delta_method,
+    wald,
+)
 from bayesrel_jax.inference.posterior import Posterior
-from bayesrel_jax.inference.targets import Curve, Target, evaluate
+from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.losses import AbsoluteError
 from bayesrel_jax.numerics.checks import as_real, parameter_fields
-from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status
-
-Scale = Literal["linear", "log", "log-log"]
 
 
 class Asked(eqx.Module):
@@ -29,18 +31,18 @@ class Asked(eqx.Module):
     name: str = eqx.field(static=True)
     target: Target
     at: np.ndarray | None = None
-    scale: Scale = eqx.field(default="log", static=True)
+    scale: Scale = eqx.field(default=LOG, static=True)
 
 
 def parameters(family: type, names: Sequence[str]) -> list[Asked]:
     """These parameters of `family`."""
-    positive = {n for n, f in parameter_fields(family).items() if f.metadata["domain"][0] == 0}
-    return [Asked(name, name, scale="log" if name in positive else "linear") for name in names]
+    fields = parameter_fields(family)
+    return [Asked(name, name, scale=Scale(*fields[name].metadata["domain"])) for name in names]
 
 
 def curve(name: str, t: float) -> Asked:
     """One of the model's curves at one time."""
-    scale: Scale = "log-log" if name == "reliability" else "log"
+    scale = LOG_LOG if name == "reliability" else LOG
     return Asked(name, Curve(name, as_real(t)), np.asarray(t), scale)
 
 
@@ -48,7 +50,7 @@ def life_quantities(request: Request) -> list[Asked]:
     """B-lives, the mean life, and reliability and hazard at the times asked for."""
     # Below a free or negative location a life can be negative, and has no logarithm.
     signed = "location" in request.free or np.any(request.fixed.get("location", 0.0) < 0)
-    scale: Scale = "linear" if signed else "log"
+    scale = LINEAR if signed else LOG
     lives = [
         Asked("b_life", Curve("quantile", as_real(percent / 100)), np.asarray(percent), scale)
         for percent in request.b_life or [10.0]
@@ -57,47 +59,9 @@ def life_quantities(request: Request) -> list[Asked]:
     return [*lives, Asked("mean_life", "mean", scale=scale), *curves]
 
 
-def _scaled(asked: Asked, model: Any) -> Array:
-    value, log = evaluate(asked.target, model)
-    if asked.scale == "linear":
-        return value
-    log = jnp.log(value) if log is None else log
-    return log if asked.scale == "log" else jnp.log(-log)
-
-
-@program
-def delta_method(fit: MaximumLikelihoodFit, asked: list[Asked]) -> list[tuple[Array, Array]]:
+def standard_errors(fit: MaximumLikelihoodFit, asked: Sequence[Asked]) -> list[tuple[Any, Any]]:
     """Each quantity on its own scale, and its standard error there."""
-    fields = parameter_fields(fit.model)
-    values = {name: jnp.asarray(getattr(fit.model, name)) for name in fields}
-    free = [name for name in fields if name in fit.standard_errors]
-    sizes = np.cumsum([values[name].size for name in free])
-
-    def scaled(step: Array) -> list[Array]:
-        steps = zip(free, jnp.split(step, sizes[:-1]), strict=True)
-        moved = {name: values[name] + part.reshape(values[name].shape) for name, part in steps}
-        model = type(fit.model)(**(values | moved))
-        return [_scaled(one, model) for one in asked]
-
-    slopes, centres = jax.jacfwd(lambda x: (scaled(x),) * 2, has_aux=True)(jnp.zeros(sizes[-1]))
-    # In an extreme unit a variance underflows, and must not pass for certainty.
-    covariance = jnp.where(jnp.all(jnp.diag(fit.covariance) > 0), fit.covariance, jnp.nan)
-    errors = [jnp.sqrt(jnp.sum(slope @ covariance * slope, axis=-1)) for slope in slopes]
-    return list(zip(centres, errors, strict=True))
-
-
-def wald(scale: Scale, centre: Any, error: Any, level: float) -> tuple[Any, Any, Any, Any]:
-    """From `delta_method`: the estimate, its standard error and its two bounds, elementwise."""
-    reach = ndtri((1 + level) / 2) * error
-    with np.errstate(over="ignore", invalid="ignore"):
-        points = np.array([centre, centre - reach, centre + reach])
-        if scale == "linear":
-            return centre, error, points[1], points[2]
-        points = np.exp(points)
-        if scale == "log":
-            return points[0], points[0] * error, points[1], points[2]
-        value, upper, lower = np.exp(-points)
-        return value, value * points[0] * error, lower, upper
+    return delta_method(fit, [(one.target, one.scale) for one in asked])
 
 
 def blank_answers(asked: Asked, causes: Sequence[str] = ()) -> list[Answer]:
@@ -116,7 +80,7 @@ def add_likelihood(
         for answer in (answer for _, answers in table for answer in answers):
             answer.mle_status = status
         return
-    scaled = jax.device_get(delta_method(fit, [asked for asked, _ in table]))
+    scaled = jax.device_get(standard_errors(fit, [asked for asked, _ in table]))
     for (asked, answers), (centre, error) in zip(table, scaled, strict=True):
         columns = map(np.ravel, wald(asked.scale, centre, error, level))
         for answer, value, *spread in zip(answers, *columns, strict=True):

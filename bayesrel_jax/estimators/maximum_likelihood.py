@@ -1,25 +1,26 @@
 """The maximum likelihood estimator, with its confidence intervals."""
 
-import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
-from jaxtyping import Array
 
-from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.estimators.base import Estimator
+from bayesrel_jax.inference.growth.bounds import exact_beta
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
+from bayesrel_jax.inference.likelihood.general import general_mle
+from bayesrel_jax.inference.likelihood.wald import delta_method, natural_scale, wald
 from bayesrel_jax.inference.posterior import Interval
-from bayesrel_jax.inference.targets import Curve, Target, evaluate
+from bayesrel_jax.inference.targets import Target, evaluate
 from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.checks import as_real, parameter_fields
-from bayesrel_jax.numerics.overrides import has_log_twin
-from bayesrel_jax.numerics.special import log_gamma_quantile
-from bayesrel_jax.numerics.status import Estimate
+from bayesrel_jax.numerics.overrides import is_built_in
+from bayesrel_jax.numerics.status import Estimate, Status, unless
+
+# From the truth, Newton's method takes about six steps. A whole chunk waits for its slowest.
+_STEPS_FROM_TRUTH = 12
 
 
 class MaximumLikelihood(Estimator):
@@ -60,6 +61,20 @@ class MaximumLikelihood(Estimator):
         family = truth.family if isinstance(truth, BayesianModel) else type(truth)
         return MaximumLikelihood(family, **self.known)
 
+    def _tuned(self, truth: Any, design: Any, targets: tuple[Target, ...]) -> Estimator | None:
+        # The package's own families have good starts already. With three unknowns or more there
+        # are often several peaks, and to start at the truth would flatter the estimator.
+        family = type(truth)
+        nearest = next((base for base in family.__mro__ if is_built_in(base)), None)
+        plain = type(self) is MaximumLikelihood and "start" not in self.known
+        if not (plain and family is self.family and nearest is Distribution):
+            return None
+        fields, known = parameter_fields(family), family._known(self.known)
+        start = {name: getattr(truth, name) for name in fields if name not in known}
+        if not 0 < len(start) <= 2 or any(fields[name].metadata["ndim"] for name in start):
+            return None
+        return _FromTruth(family, **{"start": start, **self.known})
+
     def fit(self, data: Any) -> tuple[MaximumLikelihoodFit, Any]:
         if self.family is None:
             raise TypeError("outside a study, name the family, as in MaximumLikelihood(br.Weibull)")
@@ -75,67 +90,27 @@ class MaximumLikelihood(Estimator):
         if self.family is PowerLaw and not self.known and isinstance(target, str):
             statistics = PowerLaw._summarise(data, {})
             if target == "beta" and statistics.single:
-                return _exact_beta(fitted, statistics, level)
-        return _wald(fitted, target, level)
+                free = jnp.asarray(statistics.failures - float(statistics.failure_truncated), float)
+                ends = exact_beta(free, statistics.log_ratio_sum, (1 - level) / 2)
+                return Interval(*(jnp.where(fitted.ok, end, jnp.nan) for end in ends))
+        value = jnp.where(fitted.ok, evaluate(target, fitted.model).value, jnp.nan)
+        if not fitted.standard_errors:
+            return Interval(value, value)
+        scale = natural_scale(target, fitted.model)
+        ((centre, error),) = delta_method(fitted, [(target, scale)])
+        bounds = wald(scale, centre, error, level)
+        # At the very edge of its range, such as R(0) = 1, a target does not depend on the fit.
+        ends = bounds.lower, bounds.upper
+        return Interval(*(jnp.where(jnp.isinf(centre), value, end) for end in ends))
 
 
-def _exact_beta(fit: MaximumLikelihoodFit, data: PowerLawStatistics, level: float) -> Interval:
-    """From β Σ ln(T/t_i) ~ Gamma(free). A failure that ends the test is not free."""
-    free = jnp.asarray(data.failures - float(data.failure_truncated), float)
-    tail = (1 - jnp.asarray(level, float)) / 2
-    below = jnp.stack([tail, 1 - tail])
-    ends = jnp.exp(log_gamma_quantile(free, below, below[::-1])) / data.log_ratio_sum
-    return Interval(*jnp.where(fit.ok, ends, jnp.nan))
+class _FromTruth(MaximumLikelihood):
+    """A short search from the truth. Data with no clear peak near it are left to the full one."""
 
-
-def _wald(fit: MaximumLikelihoodFit, target: Target, level: float) -> Interval:
-    free = [name for name in parameter_fields(fit.model) if name in fit.standard_errors]
-    value = jnp.where(fit.ok, evaluate(target, fit.model).value, jnp.nan)
-    if not free:
-        return Interval(value, value)
-    forward, back = _scale(target, fit.model)
-
-    def transformed(*values: Array) -> Array:
-        return forward(
-            eqx.tree_at(lambda m: [getattr(m, name) for name in free], fit.model, values)
-        )
-
-    estimates = [jnp.asarray(getattr(fit.model, name), float) for name in free]
-    centre = transformed(*estimates)
-    slopes = jax.jacfwd(transformed, tuple(range(len(free))))(*estimates)
-    gradient = jnp.concatenate([slope.reshape(*centre.shape, -1) for slope in slopes], -1)
-    variance = jnp.einsum(
-        "...i,ij,...j->...", gradient, fit.covariance, gradient, precision="highest"
-    )
-    reach = ndtri((1 + jnp.asarray(level, float)) / 2) * jnp.sqrt(variance)
-    # At the very edge of its range, such as R(0) = 1, a target does not depend on the parameters.
-    ends = [jnp.where(jnp.isinf(centre), value, back(centre + side * reach)) for side in (-1, 1)]
-    return Interval(jnp.minimum(*ends), jnp.maximum(*ends))
-
-
-def _scale(target: Target, model: Any) -> tuple[Any, Any]:
-    """A function of the model that is the target on an unbounded scale, and the way back."""
-    name = target.name if isinstance(target, Curve) else target
-    fields = parameter_fields(model)
-    low, high = -math.inf, math.inf
-    if isinstance(name, str):
-        if name == "reliability" and has_log_twin(model, name):
-            return lambda m: jnp.log(-evaluate(target, m).log), lambda x: jnp.exp(-jnp.exp(x))  # type: ignore[operator]
-        if name in fields:
-            low, high = fields[name].metadata["domain"]
-        elif has_log_twin(model, name):
-            return lambda m: evaluate(target, m).log, jnp.exp
-        elif name in ("quantile", "mean", "median"):
-            low = 0.0
-
-    def value(m: Any) -> Array:
-        return evaluate(target, m).value
-
-    if low == -math.inf:
-        return value, lambda x: x
-    if high == math.inf:
-        return lambda m: jnp.log(value(m) - low), lambda x: low + jnp.exp(x)
-    return (
-        lambda m: jnp.log((value(m) - low) / (high - value(m))),
-        lambda x: low + (high - low) * jax.nn.sigmoid(x),
-    )
+    def fit(self, data: Any) -> tuple[MaximumLikelihoodFit, Any]:
+        assert self.family is not None
+        known = self.family._known({n: x for n, x in self.known.items() if n != "start"})
+        self.family._check_data(data, known)
+        fit = general_mle(self.family, data, known, self.known["start"], None, _STEPS_FROM_TRUTH)
+        assert fit is not None
+        return eqx.tree_at(lambda f: f.status, fit, unless(fit.ok, Status.INACCURATE)), data

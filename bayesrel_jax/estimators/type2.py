@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from bayesrel_jax.estimators.base import Estimator
 from bayesrel_jax.inference.exact.competing_risks.mle import read_starts
 from bayesrel_jax.inference.exact.competing_risks.type2 import Type2Fit, check_model, type2_mle
+from bayesrel_jax.inference.likelihood.wald import LOG, wald
 from bayesrel_jax.inference.posterior import Interval, Posterior, posterior
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.losses import Loss, SquaredError
@@ -50,8 +50,6 @@ class Type2MaximumLikelihood(Estimator):
     def interval(self, fit: tuple[Type2Fit, Posterior], target: Target, level: float) -> Interval:
         shapes, post = fit
         if isinstance(target, str) and target == "beta":
-            reach = (
-                ndtri((1 + jnp.asarray(level, float)) / 2) * shapes.standard_errors / shapes.beta
-            )
-            return Interval(shapes.beta * jnp.exp(-reach), shapes.beta * jnp.exp(reach))
+            bounds = wald(LOG, jnp.log(shapes.beta), shapes.standard_errors / shapes.beta, level)
+            return Interval(bounds.lower, bounds.upper)
         return post.interval(target, level)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from bayesrel_jax.data.lifetimes import Lifetimes, array_module
 from bayesrel_jax.numerics.checks import is_traced
+from bayesrel_jax.numerics.overrides import overrides
 
 # For a few evaluations of a likelihood, so many rows cost less than compiling for another size.
 AMPLE_ROWS = 256
@@ -46,8 +47,7 @@ class Groups(NamedTuple):
 
 def reads_counts(family: type) -> bool:
     """Whether padding leaves a model's likelihood as it is. A user's own may ignore the counts."""
-    likelihood = getattr(family, "log_likelihood", None)
-    return getattr(likelihood, "__module__", "").startswith("bayesrel_jax.")
+    return "log_likelihood" not in overrides(family)
 
 
 def group(data: Lifetimes) -> Groups:

@@ -75,3 +75,24 @@ def _expand(heights: Heights, at: Any, axes: Any, terrain: Terrain) -> tuple[Exp
     error = np.max([np.abs(gap).max() for gap in gaps])
     back = np.linalg.inv(steps)
     return Expansion(values[0], back @ slopes[0], back @ bends[0] @ back.T), float(error)
+
+
+def slopes_by_differences(
+    function: Callable[[np.ndarray], list[np.ndarray]], scales: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The values of several functions at 0, and their slopes, which take the last axis.
+
+    Args:
+        function: Gives each function at each row of an array of points.
+        scales: For each coordinate, a length within which the functions bend little.
+    """
+    spacing = 0.002 * scales
+    moves = (np.diag(spacing)[:, None] * _OFFSETS[:, None]).reshape(-1, scales.size)
+    results = function(np.concatenate([np.zeros((1, scales.size)), moves, -moves]))
+
+    def slopes(values: np.ndarray) -> np.ndarray:
+        ahead, behind = values[1:].reshape(2, scales.size, _OFFSETS.size, *values.shape[1:])
+        return np.einsum("j,ij...->...i", _SLOPE[0], ahead - behind) / spacing
+
+    with np.errstate(invalid="ignore"):
+        return [values[0] for values in results], [slopes(values) for values in results]

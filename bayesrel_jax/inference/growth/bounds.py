@@ -9,9 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from bayesrel_jax.data.statistics import PowerLawStatistics
+from bayesrel_jax.numerics.checks import is_traced
+from bayesrel_jax.numerics.special import log_gamma_quantile
 
 Ends = tuple[Any, Any]
 
@@ -21,9 +24,13 @@ _REACH = 25.0
 
 def exact_beta(free: Any, log_ratio_sum: Any, tail: float) -> Ends:
     """From β Σ ln(T/t_i) ~ Gamma(free), elementwise. A failure that ends the test is not free."""
-    from scipy import special
+    if is_traced((free, tail)):
+        below = jnp.stack([tail, 1 - tail])
+        low, high = jnp.exp(log_gamma_quantile(free, below, below[::-1]))
+    else:  # nothing need be compiled
+        from scipy import special
 
-    low, high = special.gammaincinv(free, tail), special.gammainccinv(free, tail)
+        low, high = special.gammaincinv(free, tail), special.gammainccinv(free, tail)
     return low / log_ratio_sum, high / log_ratio_sum
 
 

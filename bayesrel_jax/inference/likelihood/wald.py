@@ -1,0 +1,156 @@
+"""Wald's bounds: the delta method, on a scale where an estimate is near normal."""
+
+import dataclasses
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from bayesrel_jax.data.lifetimes import array_module
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit
+from bayesrel_jax.inference.targets import Curve, Target, evaluate
+from bayesrel_jax.numerics.checks import is_traced, parameter_fields
+from bayesrel_jax.numerics.differences import slopes_by_differences
+from bayesrel_jax.numerics.overrides import has_log_twin
+from bayesrel_jax.numerics.programs import is_small_work, program
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """An unbounded scale for a quantity between `low` and `high`: itself, its log or its logit.
+
+    With `of_hazard`, the quantity is a reliability, and the scale is ln(-ln R).
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    of_hazard: bool = False
+
+    def place(self, target: Target, model: Any) -> Array:
+        """The target at a model, on this scale."""
+        value, log = evaluate(target, model)
+        if self.low == -math.inf:
+            return value
+        if log is None or self.low != 0:
+            log = jnp.log(value - self.low)
+        if self.of_hazard:
+            return jnp.log(-log)
+        return log if self.high == math.inf else log - jnp.log(self.high - value)
+
+    def restore(self, x: Any) -> tuple[Any, Any]:
+        """The quantity at `x` on this scale, and the size of its slope there."""
+        xp = array_module(x)
+        if self.low == -math.inf:
+            return x, 1.0
+        if self.of_hazard:
+            return xp.exp(-xp.exp(x)), xp.exp(x - xp.exp(x))
+        if self.high == math.inf:
+            return self.low + xp.exp(x), xp.exp(x)
+        above = (self.high - self.low) / (1 + xp.exp(-x))
+        return self.low + above, above / (1 + xp.exp(x))
+
+
+LINEAR, LOG, LOG_LOG = Scale(), Scale(0.0), Scale(0.0, 1.0, of_hazard=True)
+
+
+def natural_scale(target: Target, model: Any) -> Scale:
+    """The scale that keeps a named target's bounds within its range. A function's is linear."""
+    name = target.name if isinstance(target, Curve) else target
+    if not isinstance(name, str):
+        return LINEAR
+    if name in parameter_fields(model):
+        return Scale(*parameter_fields(model)[name].metadata["domain"])
+    if has_log_twin(model, name):
+        return LOG_LOG if name == "reliability" else LOG
+    return LOG if name in ("quantile", "mean", "median") else LINEAR
+
+
+class Wald(NamedTuple):
+    """An estimate, its standard error and its two bounds."""
+
+    estimate: Any
+    standard_error: Any
+    lower: Any
+    upper: Any
+
+
+def wald(scale: Scale, centre: Any, error: Any, level: Any) -> Wald:
+    """The bounds on a quantity, from its estimate and standard error on `scale`. Elementwise."""
+    xp = array_module(centre, error, level)
+    if is_traced(level):
+        reach = math.sqrt(2) * jax.lax.erf_inv(jnp.asarray(level, float)) * error
+    else:
+        reach = statistics.NormalDist().inv_cdf((1 + float(level)) / 2) * error
+    with np.errstate(over="ignore", invalid="ignore"):
+        estimate, slope = scale.restore(centre)
+        ends = scale.restore(centre - reach)[0], scale.restore(centre + reach)[0]
+        return Wald(estimate, slope * error, xp.minimum(*ends), xp.maximum(*ends))
+
+
+Scaled = Sequence[tuple[Target, Scale]]
+
+
+def delta_method(fit: MaximumLikelihoodFit, targets: Scaled) -> list[tuple[Any, Any]]:
+    """Each target on its scale, and its standard error there. Some parameter must be free."""
+    if jnp.result_type(float) == np.float64 and is_small_work((fit, targets)):
+        fit = jax.device_get(fit)
+        centres, slopes = slopes_by_differences(
+            lambda moves: jax.device_get(_after_each(fit, targets, moves)), _short_moves(fit)
+        )
+    else:
+        centres, slopes = _linearised(fit, targets)
+    xp = array_module(slopes)
+    # In an extreme unit a variance underflows, and must not pass for certainty.
+    covariance = xp.where((fit.covariance.diagonal() > 0).all(), fit.covariance, np.nan)
+
+    def error(slope: Any) -> Any:
+        terms = slope[..., :, None] * xp.broadcast_to(covariance, (*slope.shape, len(covariance)))
+        return xp.sqrt((terms.sum(axis=-2) * slope).sum(axis=-1))
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return [(centre, error(slope)) for centre, slope in zip(centres, slopes, strict=True)]
+
+
+def _free(fit: MaximumLikelihoodFit) -> list[str]:
+    return [name for name in parameter_fields(fit.model) if name in fit.standard_errors]
+
+
+def _short_moves(fit: MaximumLikelihoodFit) -> np.ndarray:
+    """For each estimate, its standard error, or less if an end of its range is nearer."""
+    moves = []
+    for name in _free(fit):
+        low, high = parameter_fields(fit.model)[name].metadata["domain"]
+        value = getattr(fit.model, name)
+        moves.append(np.minimum(fit.standard_errors[name], np.minimum(value - low, high - value)))
+    return np.hstack(moves)
+
+
+def _after(fit: MaximumLikelihoodFit, targets: Scaled, move: Array) -> list[Array]:
+    """The targets on their scales, once `move` has been added to the estimates."""
+    free = _free(fit)
+    values = [jnp.asarray(getattr(fit.model, name), float) for name in free]
+    parts = jnp.split(move, np.cumsum([value.size for value in values])[:-1])
+    moved = [value + part.reshape(value.shape) for value, part in zip(values, parts, strict=True)]
+    model = eqx.tree_at(lambda m: [getattr(m, name) for name in free], fit.model, moved)
+    return [scale.place(target, model) for target, scale in targets]
+
+
+@program
+def _after_each(fit: MaximumLikelihoodFit, targets: Scaled, moves: Any) -> list[Array]:
+    return jax.vmap(lambda move: _after(fit, targets, move))(moves)
+
+
+@program
+def _linearised(fit: MaximumLikelihoodFit, targets: Scaled) -> tuple[list[Any], list[Any]]:
+    def twice(move: Array) -> tuple[list[Array], list[Array]]:
+        scaled = _after(fit, targets, move)
+        return scaled, scaled
+
+    slopes, centres = jax.jacfwd(twice, has_aux=True)(jnp.zeros(len(fit.covariance)))
+    return centres, slopes
