@@ -1,5 +1,6 @@
 """The models that `fit` knows by name, and the priors that it uses when given none."""
 
+import inspect
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.answers.expressions import plain
+from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.models.exponential import Exponential
 from bayesrel_jax.models.extended_process import ExtendedProcess
 from bayesrel_jax.models.gamma import Gamma
@@ -17,7 +19,7 @@ from bayesrel_jax.models.lognormal import LogNormal
 from bayesrel_jax.models.poly_weibull import PolyWeibull
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.models.weibull import Weibull, WeibullTheta
-from bayesrel_jax.numerics.checks import Checked, Condition, Real, parameter
+from bayesrel_jax.numerics.checks import Checked, Condition, Real, parameter, parameter_fields
 from bayesrel_jax.priors import GeneralUniform, Jeffreys, Prior
 
 FAMILIES: dict[str, Any] = {
@@ -73,12 +75,22 @@ class WeibullGuess(Checked):
         yield Condition("shape", self.shape, self.shape >= 1, need)
 
 
-def model_name(model: Any) -> str:
-    """The name of a model that is given by name or by class."""
+def named_family(model: Any) -> tuple[str, Any]:
+    """The name and the class of a model that is given by either."""
     for name, family in FAMILIES.items():
         if model is family or (isinstance(model, str) and plain(model) == plain(name)):
-            return name
-    raise ValueError(f"there is no model {model!r:.80}; choose from {', '.join(FAMILIES)}")
+            return name, family
+    if not (isinstance(model, type) and issubclass(model, Distribution)):
+        raise ValueError(
+            f"there is no model {model!r:.80}; choose from {', '.join(FAMILIES)}, "
+            "or in Python give a subclass of br.Distribution"
+        )
+    name = model.__name__
+    if inspect.isabstract(model):
+        raise ValueError(f"{name} does not define {', '.join(sorted(model.__abstractmethods__))}")
+    if any(field.metadata["ndim"] for field in parameter_fields(model).values()):
+        raise ValueError(f"fit takes a class whose parameters are single numbers, unlike {name}")
+    return name[0].upper() + name[1:], model  # the capital sets it apart from every name above
 
 
 def default_prior(family: type, name: str, fitted: Mapping[str, Any]) -> Prior:
@@ -90,7 +102,8 @@ def default_prior(family: type, name: str, fitted: Mapping[str, Any]) -> Prior:
     if family in SHAPES and name == SHAPES[family][0]:
         low, high = shape_range(family, fitted.get(name, math.nan))
         return GeneralUniform(low, high, SHAPES[family][3])
-    return Flat() if name in ("mu", "gamma") else Jeffreys()
+    positive = parameter_fields(family)[name].metadata["domain"] == (0, math.inf)
+    return Jeffreys() if positive else Flat()
 
 
 def leans_on_range(family: type, fitted: Any, lower: Any, upper: Any) -> Any:

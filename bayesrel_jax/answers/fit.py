@@ -57,7 +57,8 @@ def fit(
 
     Args:
         data: Whatever the readers take, or `Events`, a `Fleet`, `GroupedEvents` or `Lifetimes`.
-        model: A name such as "power-law" or "weibull", or the model's class.
+        model: A name such as "power-law" or "weibull", or a class, which may be your own
+            `Distribution`.
         priors: For each parameter a prior, its text, or a list of them to compare. The defaults
             need no knowledge.
         known: Values of parameters to hold fixed.

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from bayesrel_jax.answers import quantities
 from bayesrel_jax.answers.expressions import describe
@@ -20,9 +19,7 @@ from bayesrel_jax.answers.quantities import Asked
 from bayesrel_jax.answers.request import Request
 from bayesrel_jax.answers.risks import cause_names
 from bayesrel_jax.data.events import Events
-from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio
 from bayesrel_jax.files.read import Groups
-from bayesrel_jax.files.threads import in_pieces
 from bayesrel_jax.inference.growth import bounds as growth_bounds
 from bayesrel_jax.inference.likelihood.fit import mle
 from bayesrel_jax.inference.likelihood.wald import LOG, wald
@@ -98,8 +95,7 @@ def _fit_batch(found: Findings, batch: Any) -> Columns:
     else:
         asked += [one for one in quantities.life_quantities(request) if one.name != "hazard"]
     known = dict.fromkeys(request.priors) | request.fixed | options
-    summary = _summarised(batch) if isinstance(batch, Events) else (batch, None)
-    facts, scaled = _in_chunks(lambda part: _fit(request.family, part, known, asked), summary)
+    facts, scaled = _in_chunks(lambda part: _fit(request.family, part, known, asked), batch)
     columns = {
         name: facts[name] for name in ("status", "failures", "units", "end") if name in facts
     }
@@ -160,42 +156,25 @@ def _in_chunks(kernel: Callable[[Any], Any], batch: Any) -> Any:
     return jax.tree.map(joined, *jax.device_get([chunk(i) for i in range(0, count, size)]))
 
 
-def _summarised(batch: Any) -> tuple[PowerLawStatistics, np.ndarray]:
-    """The statistics and ends of batched `Events`: NumPy's logarithm is vectorised, XLA's not."""
-    times = np.asarray(batch.times)  # padded with the end, which adds nothing to the sum
-    ends = times[:, -1] if batch.end is None else np.asarray(batch.end)
-
-    def total(span: slice) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.log1p((ends[span, None] - times[span]) / times[span]).sum(axis=1)
-
-    step = max(_CHUNK_CELLS // times.shape[1], 1)
-    sums: Any = np.concatenate(in_pieces(total, len(times), step))
-    vast = np.isinf(sums)
-    sums[vast] = np.sum(log_ratio(ends[vast, None], times[vast]), axis=1)
-    valid = np.ones(len(times), bool)
-    return PowerLawStatistics(batch.count, np.log(ends), sums, batch.end is None, valid), ends
-
-
 def _with_current(asked: list[Asked], end: Any) -> list[Asked]:
     """`asked`, and the MTBF at this group's own end."""
     return [*asked, Asked("mtbf", Curve("mtbf", end))]
 
 
 @program
-def _fit(family: Any, summary: Any, known: dict[str, Any], asked: list[Asked]) -> Any:
-    def one(data: Any, end: Any) -> Any:
+def _fit(family: Any, batch: Any, known: dict[str, Any], asked: list[Asked]) -> Any:
+    def one(data: Any) -> Any:
         fit = mle(family, data, **known)
         facts = {"status": fit.status, "failures": data.failures}
         if family is PowerLaw:
-            facts["end"] = data.observed_until if end is None else end
+            facts["end"] = data.observed_until
             scaled = quantities.standard_errors(fit, _with_current(asked, facts["end"]))
         else:
             facts["units"], scaled = data.units, quantities.standard_errors(fit, asked)
         scaled = jax.tree.map(lambda x: jnp.where(fit.ok, x, jnp.nan), scaled)
         return facts | {"log_likelihood": fit.log_likelihood}, scaled
 
-    return jax.vmap(one)(*summary)
+    return jax.vmap(one)(batch)
 
 
 def _by_count(function: Callable[[int], Any], counts: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -226,6 +205,8 @@ def _jeffreys(columns: Columns, tail: float) -> Columns:
     β is Gamma(n - 1) with rate n / MLE, and E N(T) is Gamma(n). However the test ended, the
     intervals are thus Crow's bounds for one that ended at a failure.
     """
+    from scipy import special  # slow to import
+
     n, beta, mtbf = columns["failures"], columns["beta"], columns["mtbf"]
     proper = (columns["status"] == 0) & (n > 1)
     status = np.where(proper, Status.OK, Status.IMPROPER_POSTERIOR)

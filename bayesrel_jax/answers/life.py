@@ -1,9 +1,8 @@
 """The answers for life data under one distribution."""
 
 import dataclasses
+import statistics
 from typing import Any
-
-from scipy import special
 
 from bayesrel_jax.answers import parametric, quantities
 from bayesrel_jax.answers.families import FAMILIES, SHAPES, leans_on_range
@@ -19,7 +18,8 @@ def analyse_life(found: Findings, data: Lifetimes) -> None:
     """Parameters, B-lives, the mean life and reliability, each with bounds."""
     request = found.request
     fit = parametric.maximum_likelihood(request, data)
-    if int(fit.status) and "location" in request.free and "location" not in request.priors:
+    free_location = "location" in request.free and "location" not in request.priors
+    if int(fit.status) and free_location and not request.is_users:
         found.warnings.append("The location could not be estimated, so it is taken as 0.")
         found.request = request = dataclasses.replace(
             request, known=request.known | {"location": 0.0}
@@ -48,7 +48,7 @@ def _check_upper_end(found: Findings, data: Lifetimes, fit: MaximumLikelihoodFit
     if int(fit.status) or request.known.keys() - {"location"} or request.known.get("location"):
         return
     drop = float(fit.log_likelihood - mle(FAMILIES["lognormal"], data).log_likelihood)
-    if 2 * drop < special.chdtri(1, 1 - request.level):
+    if 2 * drop < statistics.NormalDist().inv_cdf(request.probabilities[1]) ** 2:
         found.warnings.append(
             "The data do not bound the scale from above: a lognormal, which has no upper end, "
             "fits about as well. Bounds on the scale, and on lives beyond the data, are too narrow."
@@ -59,6 +59,9 @@ def _add_posterior(
     found: Findings, data: Lifetimes, table: parametric.Table, fit: MaximumLikelihoodFit
 ) -> Posterior | None:
     request, held = found.request, {}
+    if request.is_users and len(request.free) > 2:
+        found.notes.append("There are no Bayes estimates: a posterior can have two unknowns.")
+        return None
     spare: list[str] = [
         n for n in ("location", "scale") if n in request.free and n not in request.priors
     ]

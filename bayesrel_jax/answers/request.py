@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesrel_jax.answers import expressions
-from bayesrel_jax.answers.families import FAMILIES, SHAPES, Flat, WeibullGuess, model_name
+from bayesrel_jax.answers.families import FAMILIES, SHAPES, Flat, WeibullGuess, named_family
 from bayesrel_jax.files.options import flag
 from bayesrel_jax.losses import AbsoluteError, Loss, SquaredError
 from bayesrel_jax.numerics.checks import as_real, enforce, parameter_fields, within
@@ -23,6 +23,7 @@ class Request:
     """The arguments of `fit`. Of several priors or losses, the first gives the main answers."""
 
     model: str
+    family: Any
     priors: dict[str, list[Any]]
     known: dict[str, Any]
     losses: list[Loss]
@@ -37,20 +38,22 @@ class Request:
     bayes: bool | None
 
     @property
-    def family(self) -> Any:
-        """The model's class."""
-        return FAMILIES[self.model]
+    def is_users(self) -> bool:
+        """Whether the model is a user's own class."""
+        return self.model not in FAMILIES
 
     @property
     def loss(self) -> Loss:
         """The loss of the main answers.
 
         Where a life model's shape has its default prior, the far end of that prior's range can
-        decide the mean of a scale or a life. The default is then the median.
+        decide the mean of a scale or a life. The default is then the median, as it is where
+        a user's class has any default prior.
         """
         if self.losses:
             return self.losses[0]
         vague = self.family in SHAPES and SHAPES[self.family][0] not in self.known | self.priors
+        vague |= self.is_users and not self.priors.keys() >= set(self.free)
         return AbsoluteError() if vague else SquaredError()
 
     @property
@@ -82,9 +85,10 @@ class Request:
 
 def make_request(model: Any, given: Mapping[str, Any], grouped: bool) -> Request:
     """Read and check the arguments of `fit`."""
-    name = model_name(model)
+    name, family = named_family(model)
     request = Request(
         model=name,
+        family=family,
         priors={
             key: [_prior(name, key, prior) for prior in _listed(value)]
             for key, value in (given["priors"] or {}).items()
@@ -198,7 +202,8 @@ def _check_parameters(request: Request, grouped: bool) -> None:
         if grouped and request.wants_posterior and not settled:
             raise ValueError("a poly-weibull posterior with --by needs --known beta and a --prior")
         return
-    if request.bayes is False or (grouped and not request.wants_posterior):
+    optional = grouped or (request.is_users and not request.sensitivity)
+    if request.bayes is False or (optional and not request.wants_posterior):
         return
     # Johnson's bounds can be held at their maximum likelihood estimates.
     holdable = (
