@@ -21,7 +21,7 @@ class OwnWeibull(br.Distribution):
         return -((t / self.scale) ** self.shape)
 
 
-class extended_weibull(OwnWeibull):  # noqa: N801 - named like one of the package's own models
+class extended_weibull(OwnWeibull):
     never: float = br.parameter(0.0, 1.0)
 
     def log_survival(self, t):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, priors
-from bayesrel_jax.estimators.lifetimes import CamaraTsokos, UnbiasedScale, Wheeler
+from bayesrel_jax.estimators import CamaraTsokos, UnbiasedScale, Wheeler
 from bayesrel_jax.inference.exact.wheeler import from_quantiles
 
 STEPS = np.linspace(-1, 1, 5)
