@@ -47,7 +47,7 @@ class Scale:
         """The quantity at `x` on this scale, and the size of its slope there."""
         xp = array_module(x)
         if self.low == -math.inf:
-            return x, 1.0
+            return x, xp.ones_like(x)
         if self.of_hazard:
             return xp.exp(-xp.exp(x)), xp.exp(x - xp.exp(x))
         if self.high == math.inf:
@@ -88,9 +88,9 @@ def wald(scale: Scale, centre: Any, error: Any, level: Any) -> Wald:
     else:
         reach = statistics.NormalDist().inv_cdf((1 + float(level)) / 2) * error
     with np.errstate(over="ignore", invalid="ignore"):
-        estimate, slope = scale.restore(centre)
-        ends = scale.restore(centre - reach)[0], scale.restore(centre + reach)[0]
-        return Wald(estimate, slope * error, xp.minimum(*ends), xp.maximum(*ends))
+        points, slopes = scale.restore(xp.stack([centre, centre - reach, centre + reach]))
+        lower, upper = (points[2], points[1]) if scale.of_hazard else (points[1], points[2])
+        return Wald(points[0], slopes[0] * error, lower, upper)
 
 
 Scaled = Sequence[tuple[Target, Scale]]
