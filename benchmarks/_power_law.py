@@ -1,4 +1,4 @@
-"""The power law scenario, and its peers: Newton's method finds the peak, and a rule follows it."""
+"""The power law scenario, and its peers: a table, or a rule that follows each data set's peak."""
 
 import ctypes
 import functools
@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy import special
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, priors
@@ -112,6 +113,42 @@ def numpy_burr(x: np.ndarray, total: np.ndarray) -> np.ndarray:
     log -= log_likelihood(centre, x, total)
     np.exp(log, out=log)
     return (WEIGHTS @ (log * beta)) / (WEIGHTS @ log)
+
+
+# The box of the tabulated surface leaves out this much of each tail of each statistic. With it,
+# these are about the fewest terms along x and along the total that hold 1e-6.
+_TAIL, _TERMS = 1e-5, (8, 6)
+
+
+@functools.cache
+def _surface() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The box's centre and half widths, and the coefficients of powers of the place within it."""
+    last, total = special.gammaincinv([[N], [N - 1]], [_TAIL, 1 - _TAIL])
+    ends = np.array([np.log(last), total]) / BETA
+    centre, half = ends.mean(axis=1), np.ptp(ends, axis=1) / 2
+    u, v = map(np.polynomial.chebyshev.chebpts1, _TERMS)
+    x, total = np.meshgrid(centre[0] + half[0] * u, centre[1] + half[1] * v, indexing="ij")
+    means = numpy_burr(x.ravel(), total.ravel()).reshape(x.shape)
+    along_x = np.linalg.solve(np.vander(u), means)
+    return centre, half, np.linalg.solve(np.vander(v, increasing=True), along_x.T).T
+
+
+def numpy_table(x: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """One Chebyshev surface over the two statistics, and `numpy_burr` for the few outside it."""
+    centre, half, coefficients = _surface()
+    u, v = (x - centre[0]) * (1 / half[0]), (total - centre[1]) * (1 / half[1])
+    powers = np.empty((_TERMS[1], v.size))
+    powers[0], powers[1] = 1.0, v
+    for k in range(2, len(powers)):
+        np.multiply(powers[k - 1], v, out=powers[k])
+    means, *rows = coefficients @ powers
+    for row in rows:
+        means *= u
+        means += row
+    (outside,) = np.nonzero((np.abs(u) > 1) | (np.abs(v) > 1))
+    if outside.size:
+        means[outside] = numpy_burr(x[outside], total[outside])
+    return means
 
 
 def numpy_five(x: np.ndarray, total: np.ndarray) -> np.ndarray:

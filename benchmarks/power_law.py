@@ -12,7 +12,10 @@ def workloads(quick: bool) -> Iterator[Workload]:
         "power law study",
         study.ours(count),
         [
-            study.peer("NumPy", peers.numpy_burr, count // 2, target=5, chunk=512),
+            study.peer("NumPy, tabulated", peers.numpy_table, count, target=1.5, chunk=8192),
+            study.peer(
+                "NumPy, a rule a data set", peers.numpy_burr, count // 2, target=5, chunk=512
+            ),
             study.peer("Numba", lambda *c: peers.numba_means(*c, 1)[:, 0], count // 4, target=5),
             study.peer("C", peers.c_burr, count, target=1),
             study.peer("SciPy quad", peers.scipy_burr, count // 2000, target=1000),
