@@ -13,6 +13,25 @@ def computed_once(x: Array) -> Array:
     return x / jnp.where(jnp.isnan(x), x, 1.0)
 
 
+def in_own_loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, kept out of the loops before and after it. Call it under a trace.
+
+    XLA fuses a chain of elementwise steps into one loop. If that is long, the processor cannot
+    start on the next numbers while the last are under way, and spends its time waiting. XLA does
+    not fuse across a branch, and the barrier hides that this one is always taken.
+    """
+
+    def call(*arguments: Any) -> Any:
+        shapes = jax.eval_shape(function, *arguments)
+
+        def never(*_: Any) -> Any:
+            return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+        return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
+
+    return call
+
+
 def batch_last(function: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
     """`function(point, problem)`, for mapping over a few points and then over many problems.
 

@@ -15,11 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt
 from scipy import special
 
 from bayesrel_jax.numerics import vector_draws, vector_log
-from bayesrel_jax.numerics.layout import computed_once
+from bayesrel_jax.numerics.layout import computed_once, in_own_loop
 
 # Each half of the quantile function is a polynomial in (-ln p)^(1/4), where p is the probability
 # of the nearer tail. A 64-bit word gives p from 2^-65 to 1/2. These degrees keep the error in
 # ln(draw) below 1e-12: the first for any shape of 1 or more, the second from the shape 16 on.
+# Both give a number of terms that three divides, as `long_polynomial` needs.
 _HIGH_DEGREE, _LOW_DEGREE, _NEARLY_NORMAL = 38, 20, 16
 _LOW, _HIGH = math.log(2) ** 0.25, (65 * math.log(2)) ** 0.25
 
@@ -29,9 +30,8 @@ _LARGE_SHAPE = 1e5
 
 def log_gammas(key: PRNGKeyArray, shapes: Sequence[float]) -> list[Float[Array, ""]]:
     """The logarithms of independent unit-scale gamma draws, one for each static shape (>= 1)."""
-    words = vector_draws.bits(key, (len(shapes),))
-    tables = (jnp.asarray(_coefficients(shape), float) for shape in shapes)
-    return [_log_quantile(words[i], table) for i, table in enumerate(tables)]
+    tables = [jnp.asarray(_coefficients(shape), float) for shape in shapes]
+    return _log_quantiles(vector_draws.few_words(key, len(shapes)), tables)
 
 
 def log_gamma_table(shape: float) -> np.ndarray:
@@ -41,7 +41,8 @@ def log_gamma_table(shape: float) -> np.ndarray:
 
 def log_gamma_from(key: PRNGKeyArray, table: Float[Array, "2 terms"]) -> Float[Array, ""]:
     """The logarithm of a gamma draw, from the key's stream 0. The table may be traced."""
-    return _log_quantile(vector_draws.bits(key), jnp.asarray(table, float))
+    (draw,) = _log_quantiles(vector_draws.few_words(key, 1), [jnp.asarray(table, float)])
+    return computed_once(draw)
 
 
 def sum_of_exponentials(key: PRNGKeyArray, count: Float[Array, ""], most: int) -> Float[Array, ""]:
@@ -51,7 +52,8 @@ def sum_of_exponentials(key: PRNGKeyArray, count: Float[Array, ""], most: int) -
     """
     powers = 2 ** np.arange(max(most, 1).bit_length(), dtype=np.int32)
     coefficients = np.stack([log_gamma_table(float(power)) for power in powers])
-    draws = jnp.exp(jax.vmap(_log_quantile)(vector_draws.bits(key, powers.shape), coefficients))
+    words = vector_draws.bits(key, powers.shape)
+    draws = jnp.exp(jax.vmap(_log_quantile)(words, _place_in_tail(words), coefficients))
     digits = jnp.asarray(count).astype(jnp.int32) & powers
     return jnp.sum(jnp.where(digits != 0, draws, 0.0))
 
@@ -74,12 +76,26 @@ def poisson(key: PRNGKeyArray, mean: Float[Array, ""], most: int) -> Float[Array
 
 
 @jax.jit
-def _log_quantile(word: UInt[Array, ""], coefficients: Float[Array, "2 terms"]) -> Float[Array, ""]:
-    """The lowest bit of `word` picks a tail, and the others give its probability."""
-    tail = ((word >> 1).astype(int).astype(float) + 0.5) * 2.0 ** -jnp.iinfo(word.dtype).bits
-    x = (2 * jnp.sqrt(jnp.sqrt(-vector_log.log(tail))) - (_LOW + _HIGH)) / (_HIGH - _LOW)
-    lower, upper = (jnp.polyval(half, x, unroll=half.size) for half in coefficients)
-    return computed_once(jnp.where(word & 1, upper, lower))
+def _log_quantiles(words: list[UInt[Array, ""]], tables: list[Array]) -> list[Float[Array, ""]]:
+    def places_of(words: list[Array]) -> list[Array]:
+        return [_place_in_tail(word) for word in words]
+
+    places = (in_own_loop(places_of) if vector_log.is_wanted() else places_of)(words)
+    return [_log_quantile(*each) for each in zip(words, places, tables, strict=True)]
+
+
+@jax.jit
+def _place_in_tail(word: UInt[Array, "..."]) -> Float[Array, "..."]:
+    """The polynomials' variable. All bits but the lowest give the probability of the tail."""
+    tail = ((word >> 1).astype(float) + 0.5) * 2.0 ** -jnp.iinfo(word.dtype).bits
+    return (2 * jnp.sqrt(jnp.sqrt(-vector_log.log(tail))) - (_LOW + _HIGH)) * (1 / (_HIGH - _LOW))
+
+
+@jax.jit
+def _log_quantile(word: UInt[Array, ""], place: Array, table: Float[Array, "2 terms"]) -> Array:
+    """The lowest bit of `word` picks a tail."""
+    lower, upper = (vector_log.long_polynomial(jnp.unstack(half), place) for half in table)
+    return jnp.where(word & 1, upper, lower)
 
 
 @functools.lru_cache(maxsize=256)

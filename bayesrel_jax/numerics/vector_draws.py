@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt, UInt32
 
-from bayesrel_jax.numerics.layout import computed_once
-from bayesrel_jax.numerics.vector_log import horner, is_wanted, log
+from bayesrel_jax.numerics.layout import computed_once, in_own_loop
+from bayesrel_jax.numerics.vector_log import is_wanted, log, long_polynomial
 
 Shape = int | tuple[int, ...]
 
@@ -34,6 +34,29 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt[Array, "..."]:
         return jax.random.bits(key, shape)
     high, low = _threefry(jax.random.key_data(key), _counters(shape))
     return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
+
+
+def few_words(key: PRNGKeyArray, count: int) -> list[UInt[Array, ""]]:
+    """`bits(key, (count,))` as a list, for a count of one or two. Under `vmap` it is quicker."""
+    if not _is_usual(key, (count,)):
+        return list(jax.random.bits(key, (count,)))
+    halves = _halves(jax.random.key_data(key), count).astype(np.uint64)
+    return [(halves[2 * i] << 32) | halves[2 * i + 1] for i in range(count)]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _halves(key: UInt32[Array, "2"], count: int) -> UInt32[Array, " halves"]:
+    """The high and the low half of each word. A loop with no 64-bit step has twice the lanes."""
+
+    def side_by_side(key: Array) -> Array:
+        halves = [half for i in range(count) for half in _threefry(key, np.uint32(i))]
+        # Selecting keeps them in one loop, where stacking would run the cipher for each.
+        row, place = halves[0], jnp.arange(len(halves))
+        for i, half in enumerate(halves[1:], 1):
+            row = jnp.where(place == i, half, row)
+        return row
+
+    return in_own_loop(side_by_side)(key)
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
@@ -141,8 +164,5 @@ def _erf_inv_terms() -> list[float]:
 def erf_inv(x: Array) -> Array:
     """The inverse error function of float64 numbers, within 2e-13."""
     root = jnp.sqrt(_SHIFT - log((1 - x) * (1 + x)))
-    y, terms = (2 * root - (_LOW + _HIGH)) * (1 / (_HIGH - _LOW)), _erf_inv_terms()
-    # Three short chains of steps run side by side, where one long one would wait on itself.
-    high, middle, low = (horner(terms[i::3], y * y * y) for i in range(3))
-    ratio = (high * y + middle) * y + low
+    ratio = long_polynomial(_erf_inv_terms(), (2 * root - (_LOW + _HIGH)) * (1 / (_HIGH - _LOW)))
     return x * jnp.where(jnp.abs(x) == 1, jnp.inf, ratio)

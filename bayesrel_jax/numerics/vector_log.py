@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-_ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
-_MANTISSA_BITS = 52
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 
 
 @functools.cache
@@ -35,15 +34,34 @@ def _pade() -> tuple[list[Any], list[Any]]:
 
 def _split(x: Array) -> tuple[Array, Array]:
     """The k and f for which x is 2^k (1 + f), with 1 + f between √½ and √2."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
-    return exponent, mantissa - 1
+    # The shift makes the exponent's bits turn over at √2, where they would at 2.
+    bits = jax.lax.bitcast_convert_type(x, jnp.uint64) + (_bits_of(1.0) - _bits_of(0.5**0.5))
+    mantissa = _float_of((bits & np.uint64(2**_MANTISSA_BITS - 1)) + _bits_of(0.5**0.5))
+    # Few processors convert 64-bit integers in vectors. Written under 2^52, one is a float already.
+    shifted = _float_of((bits >> _MANTISSA_BITS) | _bits_of(2.0**_MANTISSA_BITS))
+    return shifted - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS), mantissa - 1
+
+
+def _bits_of(number: float) -> np.uint64:
+    return np.float64(number).view(np.uint64)
+
+
+def _float_of(bits: Array) -> Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
 
 def horner(terms: Sequence[float], x: Array) -> Array:
     """A polynomial whose terms, highest power first, become constants of the program."""
     return functools.reduce(lambda s, c: s * x + c, terms[1:], jnp.full_like(x, terms[0]))
+
+
+def long_polynomial(terms: Sequence[Any], x: Array) -> Array:
+    """`horner` for a number of terms that three divides.
+
+    Three short chains of steps run side by side, where one long one would wait on itself.
+    """
+    high, middle, low = (horner(terms[i::3], x * x * x) for i in range(3))
+    return (high * x + middle) * x + low
 
 
 def is_wanted() -> bool:
@@ -58,7 +76,7 @@ def rough_log(x: Array) -> Array:
     nodes = (np.polynomial.chebyshev.chebpts1(14) + 3) * np.sqrt(0.125) - 1
     terms = np.linalg.solve(np.vander(nodes), np.log1p(nodes)).tolist()
     exponent, f = _split(x)
-    return horner(terms, f) + math.log(2) * exponent.astype(jnp.float64)
+    return horner(terms, f) + math.log(2) * exponent
 
 
 def log(x: ArrayLike) -> Array:
@@ -72,7 +90,7 @@ def log(x: ArrayLike) -> Array:
 def _log(x: Array) -> Array:
     exponent, f = _split(x)
     top, bottom = (horner(terms, f) for terms in _pade())
-    top = f * top + math.log(2) * exponent.astype(jnp.float64) * bottom
+    top = f * top + math.log(2) * exponent * bottom
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     # XLA will not repeat a division in every loop that reads its result, so it comes last.
     return jnp.where((x > 0) & (x < jnp.inf), top, special) / bottom

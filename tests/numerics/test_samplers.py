@@ -8,7 +8,13 @@ from scipy import stats
 from bayesrel_jax.numerics import samplers
 
 DRAWS = 40_000
-quantiles = jax.jit(jax.vmap(samplers._log_quantile, (0, None)))
+
+
+def quantile(word, table):
+    return samplers._log_quantile(word, samplers._place_in_tail(word), table)
+
+
+quantiles = jax.jit(jax.vmap(quantile, (0, None)))
 
 
 def keys():

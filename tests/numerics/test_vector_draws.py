@@ -32,6 +32,14 @@ def test_the_draws_are_those_of_jax(make, partitionable, double):
     np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-12 if double else 1e-6)
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_few_words_are_those_of_jax(count):
+    keys = jax.random.split(jax.random.key(4), 20)
+    ours = jax.vmap(lambda key: vector_draws.few_words(key, count))(keys)
+    theirs = jax.vmap(lambda key: jax.random.bits(key, (count,)))(keys)
+    np.testing.assert_array_equal(np.transpose(ours), theirs)
+
+
 def test_a_uniform_draw_is_the_leading_bits_of_its_word():
     key = jax.random.key(5)
     words = np.asarray(jax.random.bits(key, (9,)))

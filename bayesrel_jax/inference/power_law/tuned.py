@@ -11,10 +11,11 @@ from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.designs.process import FailureTruncated
 from bayesrel_jax.inference.marginalised import MarginalisedPosterior
 from bayesrel_jax.inference.posterior import Posterior, posterior
+from bayesrel_jax.inference.power_law.surface import with_surface
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned.general import General, is_smooth, quicken
 from bayesrel_jax.inference.tuned.registry import Tuned, tuned_for
-from bayesrel_jax.inference.tuned.table import Reduction
+from bayesrel_jax.inference.tuned.table import Reduction, Table
 from bayesrel_jax.inference.tuned.tabulation import Plan, tabulate
 from bayesrel_jax.losses import Loss
 from bayesrel_jax.models.base import BayesianModel
@@ -139,4 +140,14 @@ def tuned_power_law(
     # Beyond these limits on z, the sum of ln(T/t_i) would be negative.
     limits = (-1.36, math.log(n) + 0.82)
     plan = Plan((columns, rows), 10 if easy else 16, power, limits, patched)
-    return tabulate(reduction, plan, truth, design, targets, loss, rest)
+    table = tabulate(reduction, plan, truth, design, targets, loss, rest)
+    smooth = (
+        plain
+        and n >= 2 * _MANY
+        and len(targets) == 1
+        and is_smooth(model)
+        and "theta" in model.known
+    )
+    if smooth and isinstance(table, Table) and type(truth) is PowerLaw:
+        return with_surface(table, truth, n)
+    return table

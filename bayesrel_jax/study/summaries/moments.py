@@ -7,6 +7,7 @@ import numpy as np
 # How many of the largest magnitudes are kept. They give the shape of the tail to about 0.08.
 _TAIL = 201
 _GROUPS = 1024  # several times as many, so that few groups hold two of them
+_RUN = 4096
 _FAR = 100  # a squared shift of so many variances costs two digits
 
 
@@ -54,8 +55,7 @@ class Moments(NamedTuple):
         if present is not None:
             np.copyto(values, 0.0, where=~present)
         squares = np.square(values, out=work)
-        # einsum rather than matmul: BLAS would start threads that fight XLA's for the cores.
-        m3, m4 = (np.einsum("ean,ean->ea", squares, other) for other in (values, squares))
+        m3, m4 = _dot(squares, values), _dot(squares, squares)
         cross = _gram(values)
         pairs = np.zeros_like(cross) + count[..., None]
         mean = np.zeros_like(cross) + centre[..., None]
@@ -104,11 +104,19 @@ def diagonal(pairs: np.ndarray) -> np.ndarray:
     return pairs.diagonal(axis1=1, axis2=2)
 
 
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Along the last axis, in short runs: on a long one BLAS starts threads that fight XLA's."""
+    runs = one.shape[-1] // _RUN
+    whole = runs * _RUN
+    pieces = (x[..., :whole].reshape(*x.shape[:-1], runs, _RUN) for x in (one, other))
+    return np.vecdot(*pieces).sum(-1) + np.vecdot(one[..., whole:], other[..., whole:])
+
+
 def _gram(values: np.ndarray) -> np.ndarray:
     elements, estimators, _ = values.shape
     gram = np.empty((elements, estimators, estimators))
     for a in range(estimators):
-        gram[:, a, a:] = gram[:, a:, a] = np.einsum("en,ebn->eb", values[:, a], values[:, a:])
+        gram[:, a, a:] = gram[:, a:, a] = _dot(values[:, a, None], values[:, a:])
     return gram
 
 

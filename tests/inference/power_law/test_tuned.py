@@ -6,6 +6,7 @@ from scipy import special
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, losses, priors
+from bayesrel_jax.inference.power_law.surface import Surface
 from bayesrel_jax.inference.tuned.registry import tuned_posterior
 from bayesrel_jax.inference.tuned.table import Table
 
@@ -30,7 +31,7 @@ def run(prior, n=40, truth=TRUTH, theta=1.7441, target="beta", loss=None):
     model = br.PowerLaw.with_priors(beta=prior, theta=theta)
     design, loss = designs.FailureTruncated(n), loss or losses.SquaredError()
     table = tuned_posterior(model, truth, design, (target,), loss)
-    assert isinstance(table, Table)
+    assert isinstance(table, Table | Surface)
     return jax.tree.map(np.asarray, simulate(table, truth, design, target, loss))
 
 
@@ -72,6 +73,24 @@ def test_kinks_gaps_and_a_curve_in_float32():
     np.testing.assert_allclose(estimate.value[rows], np.exp(weights @ log_intensity.T), rtol=1e-4)
 
 
+def test_a_surface_answers_inside_its_ellipse_and_the_table_outside():
+    model = br.PowerLaw.with_priors(beta=BURR, theta=1.7441)
+    design, loss = designs.FailureTruncated(40), losses.Linex(a=2.0)
+    surface = tuned_posterior(model, TRUTH, design, ("beta",), loss)
+    assert isinstance(surface, Surface)
+    # Under this truth, the data straddle the rim.
+    estimate, statistics = simulate(surface, br.PowerLaw(0.61, 1.7441), design, "beta", loss)
+    estimate, statistics = jax.tree.map(np.asarray, (estimate, statistics))
+    inside = np.asarray(jax.vmap(surface.at)(statistics)[1])
+    rows, weights = brute_force(BURR, statistics, estimate)
+    assert 0.2 < inside[rows].mean() < 0.95 and np.all(estimate.status[inside] == 0)
+    exact = -np.log(weights @ np.exp(-2 * BETA)) / 2
+    assert np.all(np.abs(estimate.value[rows] - exact) <= estimate.error[rows] + 1e-9)
+    assert np.nanmax(estimate.error / estimate.value) < 1e-6
+    other, _ = simulate(surface, TRUTH, design, "beta", losses.Linex(a=1.0))
+    assert np.all(other.status == br.Status.INACCURATE)
+
+
 def test_a_table_needs_no_cpu_backend(monkeypatch):
     def local_devices(backend=None):
         if backend == "cpu":
@@ -79,7 +98,7 @@ def test_a_table_needs_no_cpu_backend(monkeypatch):
         return jax.devices()
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
-    estimate, statistics = run(BURR)
+    estimate, statistics = run(BURR, truth=br.PowerLaw.with_priors(beta=BURR, theta=1.7441))
     rows, weights = brute_force(BURR, statistics, estimate)
     np.testing.assert_allclose(estimate.value[rows], weights @ BETA, rtol=1e-7)
 
