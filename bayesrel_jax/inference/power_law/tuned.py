@@ -11,10 +11,10 @@ from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.designs.process import FailureTruncated
 from bayesrel_jax.inference.marginalised import MarginalisedPosterior
 from bayesrel_jax.inference.posterior import Posterior, posterior
-from bayesrel_jax.inference.power_law.surface import with_surface
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned.general import General, is_smooth, quicken
 from bayesrel_jax.inference.tuned.registry import Tuned, tuned_for
+from bayesrel_jax.inference.tuned.surface import with_surface
 from bayesrel_jax.inference.tuned.table import Reduction, Table
 from bayesrel_jax.inference.tuned.tabulation import Plan, tabulate
 from bayesrel_jax.losses import Loss

@@ -154,7 +154,7 @@ class _TablePosterior(Posterior):
 
     def estimate(self, target: Target, loss: Loss | None = None) -> Estimate:
         table, asked = self.table, (target, SquaredError() if loss is None else loss)
-        matches = [equal_numbers(asked, (own, table.loss)) for own in table.targets]
+        matches = [equal_trees(asked, (own, table.loss)) for own in table.targets]
         known = [(m, c) for m, c in zip(matches, table.columns, strict=True) if m is not None]
         if not known:
             return super().estimate(target, loss)
@@ -181,7 +181,7 @@ class _TablePosterior(Posterior):
         return self.table.rest(self.data).log_evidence
 
 
-def equal_numbers(one: Any, other: Any) -> Bool[Array, ""] | None:
+def equal_trees(one: Any, other: Any) -> Bool[Array, ""] | None:
     """Whether two pytrees hold equal numbers; None if they differ in anything else."""
     (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
     if structure != other_structure:  # type: ignore[operator]

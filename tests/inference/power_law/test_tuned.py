@@ -6,8 +6,8 @@ from scipy import special
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, losses, priors
-from bayesrel_jax.inference.power_law.surface import Surface
 from bayesrel_jax.inference.tuned.registry import tuned_posterior
+from bayesrel_jax.inference.tuned.surface import Surface
 from bayesrel_jax.inference.tuned.table import Table
 
 BURR = priors.Burr(alpha=3.5814, kappa=0.76907, location=0.44258, scale=0.092761)

@@ -1,4 +1,4 @@
-"""One polynomial in front of a table, for the data sets that a fixed truth nearly always gives.
+"""One polynomial in front of a power law table, for the likely data under a fixed truth.
 
 A table must find the likelihood's peak and then fetch a cell's coefficients, which together cost
 more than simulating the data. A single polynomial needs neither. It is fitted to the table's own
@@ -21,7 +21,7 @@ from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned.registry import Tuned
-from bayesrel_jax.inference.tuned.table import Table, equal_numbers
+from bayesrel_jax.inference.tuned.table import Table, equal_trees
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.expectations import Expectation
@@ -82,7 +82,7 @@ class _SurfacePosterior(Posterior):
     def estimate(self, target: Target, loss: Loss | None = None) -> Estimate:
         surface, table = self.surface, self.surface.table
         loss = SquaredError() if loss is None else loss
-        same_question = equal_numbers((target, loss), (table.targets[0], table.loss))
+        same_question = equal_trees((target, loss), (table.targets[0], table.loss))
         if same_question is None:
             return table(self.data).estimate(target, loss)
         value, inside = surface.at(self.data)
@@ -100,11 +100,11 @@ class _SurfacePosterior(Posterior):
         return jax.lax.cond(any_in_batch(jnp.isnan(value)), with_table, alone)
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
-        return self.surface.table.rest(self.data)._expect(target, expectation)
+        return self.surface.table(self.data)._expect(target, expectation)
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
-        return self.surface.table.rest(self.data).log_evidence
+        return self.surface.table(self.data).log_evidence
 
 
 def with_surface(table: Table, truth: PowerLaw, n: int) -> Tuned:
