@@ -128,6 +128,7 @@ def _in_memory(request: Request, data: Any) -> tuple[Any, Account]:
             suspensions=int(data.units) - account.failures,
             interval_failures=account.failures - int(data.counts[data._exact].sum()),
             truncation="left" if data.entry is not None and data.entry.any() else None,
+            late_entries=0 if data.entry is None else int(data.counts[data.entry > 0].sum()),
         )
     return data, dataclasses.replace(
         account,
@@ -135,4 +136,5 @@ def _in_memory(request: Request, data: Any) -> tuple[Any, Account]:
         units=len(data.ends) if isinstance(data, Fleet) else 1,
         truncation="failure" if isinstance(data, Events) and data.end is None else "time",
         end=float(data.observed_until),
+        late_entries=int(np.count_nonzero(getattr(data, "starts", None))),
     )

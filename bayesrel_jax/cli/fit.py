@@ -99,9 +99,18 @@ def fit(
     cause_column: Annotated[str | None, _column("The failure mode.")] = None,
     lower_column: Annotated[str | None, _column("The start of an interval.")] = None,
     upper_column: Annotated[str | None, _column("The end of an interval or a test.")] = None,
-    entry_column: Annotated[str | None, _column("The age at entry (left truncation).")] = None,
+    entry_column: Annotated[str | None, _column("The age at which observation began.")] = None,
     start_date_column: Annotated[str | None, _column("The row's date of age 0.")] = None,
-    ignore: Annotated[str | None, _option(_COLUMNS, "COLUMN,...", "Leave these unread.")] = None,
+    found_failed_column: Annotated[str | None, _column(
+        "Units inspected once: whether, or how many, were found failed.")] = None,
+    suspended_column: Annotated[str | None, _column(
+        "A life table: how many units left the period unfailed.")] = None,
+    at_risk_column: Annotated[str | None, _column(
+        "A life table: how many units entered the period.")] = None,
+    suspension_time_column: Annotated[str | None, _column(
+        "Times of suspensions, beside a column of failure times.")] = None,
+    ignore: Annotated[list[str] | None, _option(
+        _COLUMNS, "COLUMN,...", "Leave these unread, with no warning.")] = None,
 ) -> None:
     """Fit a model to a file of failure times, by maximum likelihood and by Bayes.
 
@@ -113,7 +122,7 @@ def fit(
     bayesrel fit lives.csv --model weibull --prior 'shape=gamma(9, 0.25)' --sensitivity
     bayesrel fit fleet.csv --model weibull --by site --csv sites.csv
     """  # noqa: E501
-    given = dict(locals())
+    given: dict[str, Any] = dict(locals()) | {"ignore": ",".join(ignore) if ignore else None}
     with computing():
         from bayesrel_jax.answers.fit import fit as analyse
         from bayesrel_jax.files.options import Options

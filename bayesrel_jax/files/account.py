@@ -26,7 +26,9 @@ class Account:
     Attributes:
         source: The path, "standard input", "open file" or "data frame".
         format: "text", "xlsx" or "frame".
-        layout: "failure times", "gaps", "grouped counts", "lifetimes" or "intervals".
+        encoding_guessed: Whether neither the file nor an option settled the encoding.
+        layout: For events "failure times", "gaps", "spans" or "grouped counts". For lifetimes
+            "lifetimes", "intervals", "side by side", "inspections", "life table" or "Nevada chart".
         columns: The name of the column that fills each role, such as "time" or "status".
         ignored: The columns that were not read.
         rows: The number of data rows.
@@ -34,6 +36,7 @@ class Account:
             cover the good groups.
         suspensions: The number of units still working when last seen.
         interval_failures: How many of the failures are known only to lie in an interval.
+        late_entries: How many of the units or systems came under observation after age 0.
         truncation: For events "failure", "time" or "mixed"; for lifetimes "left" or None.
         end: The latest end of observation, for events.
         causes: The names of the columns of `Lifetimes.causes`.
@@ -46,6 +49,7 @@ class Account:
     source: str
     format: str = "text"
     encoding: str | None = None
+    encoding_guessed: bool = False
     delimiter: str | None = None
     sheet: str | None = None
     layout: str = ""
@@ -57,6 +61,7 @@ class Account:
     failures: int = 0
     suspensions: int = 0
     interval_failures: int = 0
+    late_entries: int = 0
     truncation: str | None = None
     end: float | None = None
     causes: list[str] = dataclasses.field(default_factory=list)
@@ -101,17 +106,21 @@ class Account:
 
     def _summary(self) -> str:
         failures = _counted(self.failures, "failure")
-        if self.layout in ("lifetimes", "intervals"):
+        late = f"{self.late_entries:,} late {'entry' if self.late_entries == 1 else 'entries'}"
+        if self.layout not in ("failure times", "gaps", "spans", "grouped counts"):
             if self.interval_failures:
                 failures += f" ({self.interval_failures:,} within intervals)"
             parts = [_counted(self.units, "unit"), failures]
             parts.append(_counted(self.suspensions, "suspension"))
-            return ", ".join([*parts, "left-truncated" if self.truncation else "no truncation"])
+            parts.append(f"{late} (left-truncated)" if self.truncation else "no truncation")
+            plain = self.layout in ("lifetimes", "intervals")
+            return ", ".join(parts) + ("" if plain else f"; layout: {self.layout}")
         kind = "time- and failure" if self.truncation == "mixed" else self.truncation
         stop = f"{kind}-truncated"
         if self.end is not None:
             stop += f"{' at' if self.units == 1 else ', the latest at'} {self.end:.10g}"
-        return f"{_counted(self.units, 'system')}, {failures} read from {self.layout}, {stop}"
+        systems = _counted(self.units, "system") + (f" ({late})" if self.late_entries else "")
+        return f"{systems}, {failures} read from {self.layout}, {stop}"
 
 
 def _counted(number: int, noun: str) -> str:

@@ -58,10 +58,25 @@ def read_ages(table: Table, role: str, *, open_ended: bool = False) -> Ages:
         return (moment.seconds - start.seconds - shift) / DAY
 
     ages = days(dates)
+    if role == "entry":  # observation began before this unit did
+        ages = np.maximum(ages, 0.0)
     table.fault(ages < 0, role, "is before the start date")
     if options.end is None or not math.isnan(_number(table, options.end)):
         return Ages(ages, _end_as_number(table))
     return Ages(ages, np.broadcast_to(days(_option_date(table, "end", order)), ages.shape))
+
+
+def sampled_ages(table: Table, at: int, clock: int) -> Vector | None:
+    """A column's sampled values on the scale of the column `clock`, if it can be on that scale."""
+    glance = table.glance
+    if not table.holds_dates(clock):
+        return glance.numbers(at)
+    days, column = glance.days(at), table.find("start_date")
+    start: Vector | None = None if column is None else glance.days(column)
+    if table.options.start_date is not None:
+        start = parse_dates(cells_of([table.options.start_date]), table.options.date_order).seconds
+        start = start / DAY
+    return None if days is None or start is None else np.maximum(days - start, 0.0)
 
 
 def _read_dates(table: Table, role: str, open_ended: bool, order: str | None) -> Dates:

@@ -204,6 +204,14 @@ def whole_numbers(digits: Vector) -> Vector:
     return total
 
 
+class Marks(NamedTuple):
+    """What a workbook knows of its cells beyond their values, for each column that is affected."""
+
+    copied: dict[int, list[int]]  # rows that repeat the value of a merged cell above them
+    covered: dict[int, list[int]]  # rows hidden by a merged cell to their left
+    cautions: dict[int, str]  # what to warn of, if the column is read
+
+
 class Grid(NamedTuple):
     """Rows of cells from any source, before anything is known of their meaning."""
 
@@ -211,6 +219,7 @@ class Grid(NamedTuple):
     width: int
     column: Callable[[int, Vector], Cells]  # a column's cells in these ascending rows
     names: list[str] | None = None  # a frame's header, which is not one of its rows
+    marks: Marks | None = None
 
     @classmethod
     def of(cls, columns: Sequence[Cells], names: list[str] | None = None) -> "Grid":

@@ -48,14 +48,15 @@ class Dates(NamedTuple):
     order: str | None  # of dates such as 03/04/2024, if there are any
 
 
-def _month(name: str) -> int:
+def month_number(name: str) -> int:
+    """The month whose English name starts so, in lower case; 0 if none does."""
     return next((at for at, month in enumerate(_MONTHS, 1) if month.startswith(name)), 0)
 
 
 @functools.lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
     found = next(filter(None, (form.fullmatch(shape.lower()) for form in _FORMS)), None)
-    return None if found and not _month(found.groupdict().get("name", "may")) else found
+    return None if found and not month_number(found.groupdict().get("name", "may")) else found
 
 
 def is_date(text: str) -> bool:
@@ -106,7 +107,7 @@ def parse_dates(cells: Cells, order: str | None = None) -> Dates:
                 parts = dict(zip(name, (field["a"], field["b"], field["c"]), strict=True))
                 found.append(_midnight(parts["y"], parts["m"], parts["d"]) + clock)
         else:
-            month = field["m"] if "m" in field else np.full(len(rows), _month(match["name"]))
+            month = field["m"] if "m" in field else np.full(len(rows), month_number(match["name"]))
             seconds[rows] = _midnight(field["y"], month, field["d"]) + clock
     if not loose_rows:
         return Dates(seconds, offsets, [], None)

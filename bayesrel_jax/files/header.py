@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.account import Account
+from bayesrel_jax.files.calendar_labels import periods_of
 from bayesrel_jax.files.cells import Cells, Grid, Vector
 from bayesrel_jax.files.dates import is_date
 from bayesrel_jax.files.numbers import is_number
@@ -23,16 +24,26 @@ _ENDING = re.compile(
 
 
 class Body(NamedTuple):
-    """A table's column names ("" for none), the positions of its data rows, and its units row."""
+    """A table's column names ("" for none), the positions of its data rows, and its units row.
+
+    With `row_names`, the first column only names or numbers the rows.
+    """
 
     names: list[str]
     rows: Vector
     units: list[str] | None = None
+    row_names: bool = False
 
 
 def is_value(text: str) -> bool:
-    """Whether `text` is a number or a date."""
-    return is_number(text) or is_date(text)
+    """Whether `text` is a number, perhaps with a suspension's plus sign, or a date."""
+    return is_number(text.removesuffix("+").removesuffix(" ")) or is_date(text)
+
+
+def is_index(texts: list[str], *firsts: int) -> bool:
+    """Whether a column's first cells number the rows, from one of `firsts` or from 0 or 1."""
+    top = texts[:SEARCHED_ROWS]
+    return any(top == [str(k + first) for k in range(len(top))] for first in firsts or (0, 1))
 
 
 def _is_comment(row: list[str]) -> bool:
@@ -76,8 +87,30 @@ def _is_units(row: list[str], names: list[str]) -> bool:
     return dashes or any(cell in words.UNITS for cell in timed)
 
 
+def _heads_chart(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row that holds values is a header all the same: names, and then periods in turn."""
+    valued = [at for at, cell in enumerate(row) if is_value(cell)]
+    if len(valued) < 2 or len(below) < 2:
+        return False
+    periods = periods_of([row[at] for at in valued])
+    names = [
+        cell for cell, under in zip(row[: valued[0]], below[0], strict=False) if is_number(under)
+    ]
+    named = any(name[:1].isalpha() and words.fold(name) not in words.MISSING for name in names)
+    return (
+        named
+        and periods is not None
+        and periods.in_turn
+        and not any(map(_SPOILED_VALUE.fullmatch, names))
+    )
+
+
 def _find_header(head: list[list[str]], options: Options) -> int | None:
     """The position of the header among the first rows, or None if the table has none."""
+    first = next((at for at, row in enumerate(head) if _is_data(row)), len(head))
+    headed = any(_known_names(row, options) > 1 for row in head[:first])
+    if first < len(head) and not headed and _heads_chart(head[first], head[first + 1 :]):
+        return first
     best, most = None, 0
     for at, row in enumerate(head):
         known = _known_names(row, options)
@@ -86,7 +119,6 @@ def _find_header(head: list[list[str]], options: Options) -> int | None:
                 break
         elif known and known >= most and not (best == at - 1 and _is_units(row, head[at - 1])):
             best, most = at, known
-    first = next((at for at, row in enumerate(head) if _is_data(row)), len(head))
     if best is not None and (best >= first - 1 or most > 1 or len(head[best]) == 1):
         return best
     for at in reversed(range(first)):
@@ -142,7 +174,8 @@ def _frame_body(
     if all(name in (str(at), f"column_{at}", f"column_{at + 1}") for at, name in enumerate(names)):
         names = [""] * len(names)  # what pandas and Polars call columns that have no name
     valued = list(filter(is_value, names))
-    if valued and not words.TIME_ROLES.intersection(map(words.role_of, names)):
+    chart = bool(valued) and _heads_chart(names, grid.texts(rows[:2]))
+    if valued and not chart and not words.TIME_ROLES.intersection(map(words.role_of, names)):
         raise ValueError(
             f"a column is named {quote(valued[0])}, which looks like data: was a file with no "
             "header loaded as if it had one?"

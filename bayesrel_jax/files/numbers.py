@@ -1,5 +1,6 @@
 """Numbers as people write them: either decimal mark, thousands marks, units and durations."""
 
+import dataclasses
 import functools
 import re
 from typing import Any, NamedTuple
@@ -55,6 +56,17 @@ def is_number(text: str) -> bool:
     """Whether `text` is a number or a duration under some convention."""
     shape = re.sub("[0-9]", "9", text)
     return len(shape) <= 64 and bool(_readings(shape) or _DURATION.fullmatch(shape))
+
+
+def without_plus(cells: Cells) -> tuple[Cells, Vector]:
+    """The cells less the sign that marks a suspension, as in "13+", and which of them had it."""
+    array = np.frombuffer(cells.buffer, np.uint8)
+    marked = (array.take(cells.start + cells.length - 1) == ord("+")) & (cells.length > 1)
+    if not marked.any():
+        return cells, marked
+    length = cells.length - marked
+    length -= marked & (array.take(cells.start + length - 1) == ord(" "))
+    return dataclasses.replace(cells, length=length), marked
 
 
 def _halves(value: Any) -> tuple[Any, Any]:

@@ -22,8 +22,13 @@ class Options:
         cause_column: The failure mode.
         lower_column: The start of an interval.
         upper_column: The end of an interval; beside failure times, the system's end.
-        entry_column: The age at which a unit came under observation.
+        entry_column: The age at which a unit or a system came under observation.
         start_date_column: The date from which the row's age is counted.
+        found_failed_column: Whether, or how many of, the row's units had failed when they were
+            inspected, once, at its time.
+        suspended_column: How many units left the row's period, or its inspection, unfailed.
+        at_risk_column: How many units entered the row's period.
+        suspension_time_column: The times of suspensions, beside a column of those of failures.
         ignore: Columns to leave unread.
         failure_value: The status values that mean failure.
         suspension_value: The status values that mean suspension, or the end of observation.
@@ -48,6 +53,10 @@ class Options:
     upper_column: ColumnName | None = None
     entry_column: ColumnName | None = None
     start_date_column: ColumnName | None = None
+    found_failed_column: ColumnName | None = None
+    suspended_column: ColumnName | None = None
+    at_risk_column: ColumnName | None = None
+    suspension_time_column: ColumnName | None = None
     ignore: ColumnName | Sequence[ColumnName] | None = None
     failure_value: Any = None
     suspension_value: Any = None

@@ -10,7 +10,7 @@ Bad input raises a `ValueError` that starts with the source's name and is safe t
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +19,16 @@ from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
 from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.files import layouts, unread_events, unread_lifetimes
 from bayesrel_jax.files.account import Account
 from bayesrel_jax.files.batches import Batch
 from bayesrel_jax.files.cells import Vector
-from bayesrel_jax.files.counts import Counts, holds_counts, read_counts
-from bayesrel_jax.files.events import Histories, read_histories
-from bayesrel_jax.files.lifetimes import Lives, read_lives
+from bayesrel_jax.files.columns import ROLES
+from bayesrel_jax.files.events import Counts, Histories
+from bayesrel_jax.files.layouts.base import Layout, Rows
+from bayesrel_jax.files.lifetimes import Lives, assemble, refuse_split_by_cause
 from bayesrel_jax.files.options import ColumnName, Options
+from bayesrel_jax.files.roles import assign_roles, name_columns
 from bayesrel_jax.files.sources import describe
 from bayesrel_jax.files.table import Table
 
@@ -52,20 +55,22 @@ def read_events(source: Any, **options: Any) -> Events | Fleet | GroupedEvents:
     """Read the failures of repairable systems from CSV, TSV, a bare column, xlsx or a frame.
 
     The table holds cumulative times, gaps between failures or dates, perhaps with a system and a
-    status; or counts as `start,end,failures`. Whatever is ambiguous raises a `ValueError` that
-    names the row, the column and the option that settles it. Rows of totals are left out with a
-    warning.
+    status, a start or an end; or counts by interval or period. Whatever is ambiguous raises a
+    `ValueError` that names the row, the column and the option that settles it, as does an unknown
+    column that could change the fit. Other unread columns, and rows of totals, raise a warning.
 
     Args:
         source: A path, "-" for standard input, an open file, or a pandas or Polars frame.
         **options: `time_column`, `status_column`, `count_column`, `system_column`, `lower_column`,
-            `upper_column`, `start_date_column` and `ignore` name columns. `failure_value` and
-            `suspension_value` explain a status. `gaps=True` or `sort=True` explain times that do
-            not ascend, and `end` is when observation stopped. `start_date`, `date_order`,
-            `decimal`, `delimiter`, `encoding`, `sheet` and `skip_rows` describe the file.
+            `upper_column`, `entry_column`, `start_date_column` and `ignore` name columns.
+            `failure_value` and `suspension_value` explain a status. `gaps=True` or `sort=True`
+            explain times that do not ascend, and `end` is when observation stopped. `start_date`,
+            `date_order`, `decimal`, `delimiter`, `encoding`, `sheet` and `skip_rows` describe the
+            file.
 
     Returns:
-        `Events` for one system, a `Fleet` for several, or `GroupedEvents` for counts.
+        `Events` for one system, a `Fleet` for several or for a late start, or `GroupedEvents` for
+        counts.
     """
     data, account = load_events(source, _options("read_events", options))
     _warn(account)
@@ -76,17 +81,22 @@ def read_lifetimes(source: Any, **options: Any) -> Lifetimes:
     """Read the lifetimes of units from CSV, TSV, a bare column, xlsx or a frame.
 
     The table holds times with a status, or `lower,upper` with a blank or `*` for an open end;
-    and perhaps counts, entry ages, and a `mode` or `candidate_k` columns. The columns of `causes`
-    follow the modes' names in natural order. Whatever is ambiguous raises a `ValueError` that
-    names the row, the column and the option that settles it.
+    and perhaps counts, entry ages, and a `mode` or `candidate_k` columns. It may also be failures
+    and suspensions side by side, single inspections, a life table or a Nevada chart. Whatever is
+    ambiguous raises a `ValueError` that names the row, the column and the option that settles it,
+    as does an unknown column that could change the fit. Other unread columns raise a warning.
 
     Args:
         source: A path, "-" for standard input, an open file, or a pandas or Polars frame.
         **options: `time_column`, `status_column`, `count_column`, `cause_column`, `lower_column`,
-            `upper_column`, `entry_column`, `start_date_column` and `ignore` name columns.
-            `failure_value` and `suspension_value` explain a status, such as 0 and 1. `end`
+            `upper_column`, `entry_column`, `start_date_column`, `found_failed_column`,
+            `suspended_column`, `at_risk_column`, `suspension_time_column` and `ignore` name
+            columns. `failure_value` and `suspension_value` explain a status, such as 0 and 1. `end`
             suspends the units whose time is blank. `start_date`, `date_order`, `decimal`,
             `delimiter`, `encoding`, `sheet` and `skip_rows` describe the file.
+
+    Returns:
+        `Lifetimes`. The columns of its `causes` follow the modes' names in natural order.
     """
     data, account = load_lifetimes(source, _options("read_lifetimes", options))
     _warn(account)
@@ -103,7 +113,7 @@ def load_events(source: Any, options: Options) -> tuple[Events | Fleet | Grouped
 def load_lifetimes(source: Any, options: Options) -> tuple[Lifetimes, Account]:
     """`read_lifetimes`, with the account of the reading in place of warnings."""
     with _opened(source, options, "lifetimes") as table:
-        rows = read_lives(table)
+        rows = _lives(table)
     return rows.whole(), table.account
 
 
@@ -117,7 +127,7 @@ def load_event_groups(source: Any, by: ColumnName, options: Options) -> Groups:
 def load_lifetime_groups(source: Any, by: ColumnName, options: Options) -> Groups:
     """The lifetimes of each group of rows that share a value in the column `by`."""
     with _opened(source, options, "lifetimes", by) as table:
-        rows = read_lives(table)
+        rows = _lives(table)
     return _groups(table, rows)
 
 
@@ -129,6 +139,7 @@ def _opened(
     try:
         with np.errstate(all="ignore"):  # bad cells travel as NaN until their groups are dropped
             table = Table(source, options, account, kind, by)
+            name_columns(table)
             yield table
             table.close()
     except ValueError as error:
@@ -136,7 +147,28 @@ def _opened(
 
 
 def _events(table: Table) -> Histories | Counts:
-    return read_counts(table) if holds_counts(table) else read_histories(table)
+    layout = _recognised(table, layouts.EVENTS)
+    unread_events.judge(table)
+    return layout.build(table)
+
+
+def _lives(table: Table) -> Lives:
+    table.refuse_options("to lifetimes", "gaps", "system_column")
+    refuse_split_by_cause(table)
+    layout = _recognised(table, layouts.LIFETIMES)
+    unread_lifetimes.judge(table)
+    return assemble(table, layout.build(table))
+
+
+def _recognised(table: Table, known: Sequence[Layout[Rows]]) -> Layout[Rows]:
+    """The first layout that recognises the table, whose columns then have their roles."""
+    layout, claim = next((one, c) for one in known if (c := one.recognise(table)) is not None)
+    unused = [role for role in ROLES if role in table.roles and role not in (*layout.roles, *claim)]
+    table.refuse_options(f"to {layout.name}", *(f"{role}_column" for role in unused))
+    table.roles.update(claim)
+    assign_roles(table, layout.roles)
+    table.refuse_overflow()
+    return layout
 
 
 def _groups(table: Table, rows: Histories | Counts | Lives) -> Groups:

@@ -39,7 +39,7 @@ def load(source: Any, options: Options, account: Account) -> Grid:
     """The cells of `source`. Its content decides its format, whatever its name ends with."""
     if is_frame(source):
         account.format = "frame"
-        return frame_grid(source)
+        return frame_grid(source, account)
     if not isinstance(source, str | os.PathLike):
         data = _read(source)
     elif source == "-":

@@ -9,11 +9,13 @@ import numpy as np
 from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.account import Account
 from bayesrel_jax.files.cells import Cells, Vector, factorize, rows_of
+from bayesrel_jax.files.columns import find_column, given_roles, handle, label
 from bayesrel_jax.files.dates import is_date
+from bayesrel_jax.files.glance import Glance
 from bayesrel_jax.files.header import find_body
-from bayesrel_jax.files.numbers import parse_numbers
-from bayesrel_jax.files.options import ColumnName, Options, flag, quote
-from bayesrel_jax.files.roles import assign_roles, label
+from bayesrel_jax.files.numbers import parse_numbers, without_plus
+from bayesrel_jax.files.options import ColumnName, Options, flag, quote, several
+from bayesrel_jax.files.row_names import may_have_row_names, with_row_names
 from bayesrel_jax.files.sources import load
 from bayesrel_jax.files.workbook import UNCALCULATED
 
@@ -21,8 +23,14 @@ from bayesrel_jax.files.workbook import UNCALCULATED
 class Table:
     """The data rows of a source, in groups. Without `by`, all rows form group 0.
 
+    A column is given by its position, or by its role once it has one.
+
     Attributes:
+        repairable: Whether the table is read as events, and not as lifetimes.
+        glance: A sample of the rows, by which columns are told apart.
         roles: The position of the column for each role, such as "time".
+        named: What the name of each column that no option gives says, or None if it is unusual.
+        explained: Columns that need no role, such as the numbers of the rows.
         group: The group of each row, an index into `group_names`.
         problems: Why each bad group is bad. Without `by`, the first problem is raised instead.
     """
@@ -30,15 +38,20 @@ class Table:
     def __init__(
         self, source: Any, options: Options, account: Account, kind: str, by: ColumnName | None
     ) -> None:
-        self.options, self.account = options, account
+        self.options, self.account, self.repairable = options, account, kind == "events"
         self._grid = load(source, options, account)
-        body = find_body(self._grid, options, account)
-        self.names, self._rows, self._units = body
+        body = with_row_names(self._grid, find_body(self._grid, options, account), options, account)
+        self.names, self._rows, self._units, row_names = body
         self.size = account.rows = len(body.rows)
-        roles = assign_roles(self._grid, body, options, account, kind, by)
-        self.roles, self.candidates, self._ignored = roles
+        self.glance = Glance(self._grid, body.rows, options, account.delimiter or account.format)
+        self.roles = given_roles(self.names, options, by)
+        self._ignored = {find_column(self.names, n, "ignore") for n in several(options.ignore)}
+        self.named: dict[int, str | None] = {}
+        self.candidates: list[int] = []
+        self.explained = {0} if row_names else set()
         self._read: set[int] = set()
         self._cells: dict[int, Cells] = {}
+        self._labels: dict[str, tuple[Vector, Vector]] = {}
         self.problems: dict[int, str] = {}
         self.grouped = False
         self.group = np.zeros(self.size, np.int32)
@@ -46,7 +59,6 @@ class Table:
         self.good = np.ones(1, bool)
         if by is not None:
             self._form_groups()
-        self._refuse_overflow()
 
     def _form_groups(self) -> None:
         codes, names = self.labels("by")
@@ -57,17 +69,18 @@ class Table:
         self.grouped, self.good = True, np.ones(len(names), bool)
         self.fault(blank, "by", "names no group")
 
-    def _refuse_overflow(self) -> None:
+    def refuse_overflow(self) -> None:
         """A row with more cells than the header has may have had a number split at its comma."""
         if self.account.format != "text" or not any(self.names):
             return
         last = max(at for at, name in enumerate(self.names) if name)
         for at in range(last + 1, len(self.names)):
             if at not in self.roles.values() and self.options.ignore is None:
-                why = (
-                    "lies beyond the header: if a comma has split a cell, put the cell in "
-                    f"quotes; if not, give {flag('ignore', at + 1)}"
-                )
+                why = "lies beyond the header: if a comma has split a cell, put the cell in quotes"
+                if may_have_row_names(self._grid, self.names, self._rows):
+                    why += f"; if the first column names the rows, give {flag('ignore', 1)}"
+                else:
+                    why += f"; if not, give {flag('ignore', at + 1)}"
                 self.fault(~self._grid.column(at, self._rows).blank, at, why)
 
     def _index(self, column: str | int) -> int:
@@ -81,6 +94,30 @@ class Table:
         """A column as messages name it."""
         return label(self.names, self._index(column))
 
+    def naming(self, role: str, column: str | int) -> str:
+        """The option that would give a column this role, for a message."""
+        return flag(f"{role}_column", handle(self.names, self._index(column)))
+
+    def ignoring(self, at: int) -> str:
+        """The option that would leave a column unread, with those that are so already."""
+        handles = [handle(self.names, one) for one in [*sorted(self._ignored - {at}), at]]
+        return flag("ignore", ",".join(map(str, handles)) if handles[1:] else handles[0])
+
+    def spare(self, *named: str | None) -> list[int]:
+        """The columns with no role; or those whose names say one of `named`, None if unusual."""
+        taken = {*self.roles.values(), *self.candidates, *self._ignored, *self.explained}
+        free = [at for at in range(len(self.names)) if at not in taken]
+        return [at for at in free if self.named[at] in named] if named else free
+
+    def find(self, role: str) -> int | None:
+        """The column that has a role, or else the first whose name claims it."""
+        return self.roles.get(role, next(iter(self.spare(*words.names_for(role))), None))
+
+    def sampled_owners(self) -> Vector:
+        """For each row of `glance`, a number for its system in its group."""
+        system = self.find("system") if self.repairable else None
+        return self.glance.codes(self.roles.get("by"), system)
+
     def named_as(self, role: str) -> str | None:
         """What the name of the column in a role says, such as "gap" for the time."""
         return words.role_of(self.name(role)) if role in self.roles else None
@@ -88,10 +125,45 @@ class Table:
     def cells(self, column: str | int) -> Cells:
         """A column's cells. The account then lists it as read."""
         index = self._index(column)
-        self._read.add(index)
+        if index not in self._read:
+            self._read.add(index)
+            self._check_workbook_cells(index)
         if isinstance(column, str):
             self.account.columns[column.replace("_", " ")] = self.names[index] or f"#{index + 1}"
         return self.peek(index)
+
+    def _check_workbook_cells(self, index: int) -> None:
+        marks = self._grid.marks
+        if marks is None:
+            return
+        cells = self.peek(index)
+        alike = np.flatnonzero(cells.length == len(UNCALCULATED))
+        self.fault(alike[np.array(cells[alike].texts(), str) == UNCALCULATED], index, "")
+        why = "is merged with the cell to its left: give each cell its own value"
+        self.fault(np.isin(self._rows, marks.covered.get(index, [])), index, why)
+        if index in marks.copied and np.isin(self._rows, marks.copied[index]).any():
+            self.account.notes.append(
+                f"a merged cell in {self.label(index)} applies to all its rows"
+            )
+        if index in marks.cautions:
+            self.account.warnings.append(f"{self.label(index)} {marks.cautions[index]}")
+
+    def refuse_merged(self, column: str | int) -> None:
+        """An amount that is merged over several rows may be that of each, or of them all."""
+        copied = self._grid.marks.copied.get(self._index(column), []) if self._grid.marks else []
+        if copied:
+            why = "is merged with the cell above, so it may count once or for each row: unmerge it"
+            self.fault(np.isin(self._rows, copied), column, why)
+
+    def take_plus_signs(self) -> Vector | None:
+        """Take the sign off times such as "13+", and say which had it; None if none had."""
+        if "time" not in self.roles:
+            return None
+        self._cells[self.roles["time"]], marked = without_plus(self.peek("time"))
+        if not marked.any():
+            return None
+        self.account.notes.append(f"in {self.label('time')}, read a plus sign as no failure")
+        return marked
 
     def peek(self, column: str | int) -> Cells:
         """A column's cells, for a check that does not count as reading it."""
@@ -100,7 +172,7 @@ class Table:
             self._cells[index] = self._grid.column(index, self._rows)
         return self._cells[index]
 
-    def holds_dates(self, role: str) -> bool:
+    def holds_dates(self, role: str | int) -> bool:
         """Whether a column's first cells are mostly dates."""
         cells = self.peek(role)
         top = cells if cells[:20].blank.any() else cells[:20]
@@ -155,31 +227,23 @@ class Table:
             why = "differs from the start date that an earlier row gives this system"
             self.fault(codes != codes[first][owner], "start_date", why)
 
-    def spare_columns(self, *named: str | None) -> list[int]:
-        """The columns left with no role whose names say one of these; None is an unusual name."""
-        taken = {*self.roles.values(), *self._ignored}
-        free = (at for at in range(len(self.names)) if at not in taken)
-        return [at for at in free if words.role_of(self.names[at]) in named]
-
-    def total(self, values: Vector) -> Vector:
-        """The sum of `values` over each group."""
-        return np.bincount(self.group, values, len(self.good))
-
     def labels(self, role: str) -> tuple[Vector, Vector]:
         """Each row's code and the distinct names. Case, spacing and a last period do not count."""
-        codes, names = self.cells(role).distinct()
-        broken = names == UNCALCULATED
+        if role not in self._labels:
+            self._labels[role] = self._read_labels(role)
+        return self._labels[role]
+
+    def _read_labels(self, role: str) -> tuple[Vector, Vector]:
+        cells = self.cells(role)
+        if cells.typed is not None:
+            why = "is stored as a float, which cannot keep so long a name apart: store it as text"
+            self.fault(np.abs(cells.typed) >= 2.0**53, role, why)
+        codes, names = cells.distinct()
+        broken = np.zeros(len(names), bool)
         for at in np.flatnonzero(np.strings.startswith(names, "#")):
             broken[at] = bool(words.SPREADSHEET_ERROR.fullmatch(names[at]))
         self.fault(rows_of(broken, codes), role, "is an error, not a name")
-        # Code pages other than the Western one are told apart by statistics, which names mislead.
-        encoding = self.account.encoding or "utf-8"
-        guessed = not (self.options.encoding or encoding.startswith(("utf", "cp1252")))
-        if guessed and not "".join(names.tolist()).isascii():
-            self.account.warnings.append(
-                f"the encoding is a guess: if the names in {self.label(role)} look wrong, give "
-                f"{flag('encoding')}"
-            )
+        self._warn_of_encoding(names, f"the names in {self.label(role)} look")
         merged, first = factorize(_spellings(names))
         if len(first) == len(names):
             return codes, names
@@ -189,9 +253,26 @@ class Table:
             self.account.notes.append(f"merged spellings in {self.label(role)}, such as {pair}")
         return merged[codes], names[first]
 
+    def _warn_of_encoding(self, names: Any, which: str) -> None:
+        if self.account.encoding_guessed and not all(map(str.isascii, names)):
+            self.account.warnings.append(
+                f"the encoding is a guess ({self.account.encoding}): if {which} wrong, give "
+                f"{flag('encoding')}"
+            )
+
+    def missing(self, column: str | int) -> Vector:
+        """Which cells are blank, or say that they have no value. It suits a short column."""
+        codes, texts = self.peek(column).distinct()
+        return np.array([words.fold(text) in words.MISSING for text in texts])[codes]
+
     def numbers(self, role: str, *, open_ended: bool = False) -> Vector:
-        """A column of finite numbers, none negative. With `open_ended`, NaN marks an open end."""
-        cells, index, account = self.cells(role), self.roles[role], self.account
+        """A column of times, finite and not negative. With `open_ended`, NaN marks an open end."""
+        values, unit = self._parse(role, open_ended=open_ended)
+        self.use_unit(unit, role)
+        return values
+
+    def _parse(self, role: str | int, *, open_ended: bool) -> tuple[Vector, str | None]:
+        cells, index, account = self.cells(role), self._index(role), self.account
         below = f" ({self._units[index].strip('()[]')})" if self._units else ""
         unit = words.unit_of(self.names[index] + below)
         parsed = parse_numbers(
@@ -204,7 +285,9 @@ class Table:
         values[absent] = np.nan
         if open_ended:
             codes, texts = cells[absent].distinct()
-            ends = {"inf", "infinity", "∞"} if role == "upper" else set()
+            # An open end may be infinite, on its own side.
+            lower = role == "lower" or (role == "time" and "upper" in self.roles)
+            ends = {"-" * lower + word for word in words.INFINITE if lower or role == "upper"}
             is_open = [
                 (text.lower().lstrip("+") in ends or words.fold(text) in words.MISSING)
                 and not text.startswith("#")
@@ -215,9 +298,7 @@ class Table:
         self.fault(values < 0, role, "is negative")
         if parsed.decimal == "," and "read decimal commas" not in account.notes:
             account.notes.append("read decimal commas")
-        if role != "count":
-            self.use_unit(parsed.unit, role)
-        return values
+        return values, parsed.unit
 
     def use_unit(self, unit: str | None, role: str) -> None:
         """Record the unit of a column of times. All must have the same."""
@@ -226,12 +307,15 @@ class Table:
             raise ValueError(f"{self.label(role)} is in {unit}, but other times are in {known}")
         self.account.time_unit = unit or known
 
-    def counts(self) -> Vector:
-        """How many each row stands for."""
-        if "count" not in self.roles:
+    def counts(self, column: str | int = "count", *, blank_is_zero: bool = False) -> Vector:
+        """A column of whole numbers. Without a column for the role, each row counts once."""
+        if isinstance(column, str) and column not in self.roles:
             return np.ones(self.size)
-        counts = self.numbers("count")
-        self.fault((counts % 1 > 0) | (counts > 2**53), "count", "is not a whole number")
+        counts = self._parse(column, open_ended=blank_is_zero)[0]
+        self.refuse_merged(column)
+        self.fault((counts % 1 > 0) | (counts > 2**53), column, "is not a whole number")
+        if blank_is_zero:
+            counts = np.nan_to_num(counts)
         return np.where(self.sound, counts, 0.0)
 
     def refuse_options(self, reason: str, *names: str) -> None:
@@ -242,13 +326,25 @@ class Table:
                 raise ValueError(f"{flag(name, value is True or None)} does not apply {reason}")
 
     def close(self) -> None:
-        """List in the account the columns that were never read, and let go of the file."""
-        self.account.ignored = [
-            name or f"#{at + 1}"
+        """Account for the columns that were never read, and let go of the file."""
+        unread = [
+            at
             for at, name in enumerate(self.names)
             if at not in self._read and (name or not self._grid.column(at, self._rows).blank.all())
         ]
-        del self._grid, self._cells
+        self.account.ignored = [self.names[at] or f"#{at + 1}" for at in unread]
+        self._warn_of_encoding((self.names[at] for at in self._read), "a column's name looks")
+        shown = [
+            quote(self.names[at]) if self.names[at] else str(at + 1)
+            for at in unread
+            if at not in self._ignored | self.explained
+            and not any(f"did not read {self.label(at)}," in text for text in self.account.warnings)
+        ]
+        if shown:
+            self.account.warnings.append(
+                f"did not read {'columns' if shown[1:] else 'column'} {', '.join(shown)}"
+            )
+        del self._grid, self._cells, self._labels, self.glance
 
 
 def _spellings(names: Vector) -> list[Vector]:

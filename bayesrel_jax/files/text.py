@@ -9,7 +9,7 @@ import numpy as np
 from bayesrel_jax.files import limits
 from bayesrel_jax.files.account import Account
 from bayesrel_jax.files.cells import PADDING, Cells, Grid, Vector
-from bayesrel_jax.files.header import is_value
+from bayesrel_jax.files.header import is_index, is_value
 from bayesrel_jax.files.numbers import is_number
 from bayesrel_jax.files.options import Options, flag, quote
 from bayesrel_jax.files.threads import in_pieces
@@ -61,7 +61,7 @@ def text_grid(data: bytes, options: Options, account: Account) -> Grid:
     if delimiter and options.time_column is None and data.count(b"\n", 0, _SAMPLE) <= 1:
         values = data.decode().strip().split(delimiter)
         # Three numbers may be a row of a table; more, on the only line, are a list.
-        if len(values) > 3 and all(is_number(value.strip()) for value in values):
+        if len(values) > 3 and all(is_number(value.strip().removesuffix("+")) for value in values):
             account.notes.append("read the one line as a list of times")
             data, delimiter = "\n".join(values).encode(), None
     return _split(data, ord(delimiter or "\n"))
@@ -83,10 +83,11 @@ def _to_utf8(data: bytes, given: str | None, account: Account) -> bytes:
     except UnicodeError as error:
         at = getattr(error, "start", 0)
         if encoding is None and (mended := _mend_utf8(data)):
+            account.encoding_guessed = True
             account.notes.append("read a few bytes that are not UTF-8 as Latin-1")
             return mended
         if encoding is None and (guess := _guess_code_page(data, at)):
-            account.encoding = guess
+            account.encoding, account.encoding_guessed = guess, True
             account.notes.append(
                 f"the encoding is a guess; if names look wrong, give {flag('encoding')}"
             )
@@ -159,6 +160,21 @@ def _sniff(data: bytes, options: Options) -> str | None:
     if not marked or best == options.decimal:
         return None
     above = lines[valued[0] - 1] if valued[0] else ""
+    numbered = is_index([bare[at].split(best)[0] for at in valued], 1) and len(marked) == len(
+        valued
+    )
+    if (
+        best == " "
+        and options.decimal is None
+        and numbered
+        and len(marked) > 2
+        and " " not in above.strip()
+    ):
+        raise ValueError(
+            f"{quote(marked[0])} may be a row's number and its time, or one number: give "
+            f"{flag('delimiter', 'space')} for the first; or {flag('decimal', 'point')} for the "
+            "second"
+        )
     names = above.split(",") if best == "," and '"' not in above else split(above, best)
     if len(names) > 1 and (best == "," or not role_of(above)):
         unit_follows = role_of(above) == "time" and all(role_of(n) == "time" for n in names)

@@ -1,12 +1,13 @@
 """The words that engineers' tables use: column names, units, statuses and missing values."""
 
+import functools
 import re
 import unicodedata
 
 FAILURE, SUSPENSION, LEFT, INTERVAL, START, UNKNOWN = range(6)
 
 _UNIT_SPELLINGS = {
-    "hours": "h hr hrs hour hours stunden heures horas",
+    "hours": "h hh hr hrs hour hours stunden heures horas",
     "minutes": "min mins minute minutes",
     "seconds": "s sec secs second seconds",
     "days": "d day days tage jours",
@@ -44,6 +45,7 @@ DENIAL = re.compile(
 )
 YES, NO = {"1", "true", "yes", "y", "t"}, {"0", "false", "no", "n"}
 MISSING = {"", "*", "-", "–", "—", "?", "na", "n a", "nan", "null", "none", "missing", "."}
+INFINITE = {"inf", "infinity", "∞"}
 SPREADSHEET_ERROR = re.compile(r"#(div/0!|n/a|name\?|null!|num!|ref!|value!|spill!|#+)", re.I)
 SUMMARY = re.compile(
     r"(grand |sub ?)?totals?( (time|hours|failures))?|sum|summe|gesamt|mean|average|avg|median"
@@ -84,20 +86,34 @@ _ROLES = {
     r"((operating|running|run) )?(times?|mileage|distance|@)( @)? "
     rf"(between|since( the)? (last|previous|prior)) ({_FAILURE}|repairs?|breakdowns?|faults?)( @)?",
     "entry": r"(entry|left truncation|truncation|truncated at)( age| time)?( @)?|"
-    r"(age|time) (at|of) entry|tl",
+    r"(age|time)( at| of)? entry( @)?|enter( age| time)?( @)?|tl",
     "start_date": r"(start|install|installed|installation|in service|commissioning) date|"
     r"(date )?(installed|commissioned)( on)?",
     "lower": r"(lower|left|low)( bound| limit| time| end)?( @)?|xl|last inspect(ed|ion)( time)?",
     "upper": r"(upper|right|high)( bound| limit| time| end)?( @)?|xr",
-    "start": r"(interval )?(start|from|begin)( time| age)?( @)?",
-    "end": r"(interval |test )?(end|to|stop)( time| age| of test| of observation)?( @)?",
+    "start": r"(interval |t ?)?(start|from|begin)( time| age)?( @)?",
+    "end": r"((interval |test )?(end|to|stop)|t ?stop|t end)( time| age| of test| of observation)?"
+    r"( @)?",
     "date": rf"(({_FAILURE}|end|removal) )?(date|date ?time|time ?stamp)( of {_FAILURE})?|"
     r"(date failed|failed on|datum)",
     "time": rf"({_ABOUT_TIME} )*{_TIME}( {_ABOUT_TIME})*|(t|ttf|zeit|temps|tiempo|laufzeit|"
-    r"lebensdauer|ausfallzeit|время|runtime|state end time|exit( time| age)?)( @)?",
+    r"lebensdauer|ausfallzeit|время|runtime|state end time|exit( time| age)?|"
+    r"(age|time)( at)? exit)( @)?",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
 TIME_ROLES = {"time", "gap", "date", "lower", "upper", "start", "end"}
+# The names that fill one role, and differ in what they say about it.
+_NAMES_FOR = {
+    "status": ("status", "failed", "censored"),
+    "count": ("count", "failures"),
+    "lower": ("lower", "start"),
+    "upper": ("upper", "end"),
+}
+
+
+def names_for(role: str) -> tuple[str, ...]:
+    """The results of `role_of` that fill a role."""
+    return _NAMES_FOR.get(role, (role,))
 
 
 def fold(text: str) -> str:
@@ -108,7 +124,7 @@ def fold(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", text)) or text
 
 
-def _name_words(name: str) -> tuple[list[str], list[str]]:
+def name_words(name: str) -> tuple[list[str], list[str]]:
     """The words of a column's name outside brackets, and inside."""
     name = unicodedata.normalize("NFKC", name[:200]).replace("(s)", " (s)")
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|ID)|(?<=[^\W\d_])(?=\d)", " ", name)
@@ -117,9 +133,10 @@ def _name_words(name: str) -> tuple[list[str], list[str]]:
     return fold(re.sub(brackets, " ", name)).split(), fold(inside).split()
 
 
+@functools.lru_cache(maxsize=4096)
 def role_of(name: str) -> str | None:
     """What a column with this name holds, if the name is a usual one."""
-    words, inside = _name_words(name)
+    words, inside = name_words(name)
     if not words or len(words) > 8:  # longer is a sentence
         return None
     if len(words) == 1 and words[0] in ("s", "d", "min", "mi", "rev", "year", "month"):
@@ -135,7 +152,7 @@ def role_of(name: str) -> str | None:
 
 def unit_of(name: str) -> str | None:
     """The unit of time that a column's name states."""
-    words, inside = _name_words(name)
+    words, inside = name_words(name)
     if " f or s" in " ".join(words) or " f s" in " ".join(words):
         words = [word for word in words if word != "s"]
     unit = next((UNITS[word] for word in inside + words if word in UNITS), None)
@@ -150,7 +167,7 @@ def suggests_count(name: str) -> bool:
     counting += r"pcs|pieces|population|samples|specimens"
     naming = r"part|serial|order|lot|batch|model|id|ticket|report|row|line|test|sample|kg|g|lbs?"
     name = re.sub(r"(?i)#|\bno\.? of\b|\bsample size\b", " number ", name)
-    words = [word for part in _name_words(name) for word in part]
+    words = [word for part in name_words(name) for word in part]
     return any(re.fullmatch(counting, word) for word in words) and not any(
         re.fullmatch(naming, word) for word in words
     )

@@ -233,7 +233,7 @@ def test_a_remark_that_denies_a_failure_is_found_in_any_row():
         (load_events, "time,work / 3,Corrective / 5,Preventive", "every row for a failure"),
         (load_lifetimes, "time,why / 3,Failure / 5,Upgrade / 6,Sold", "every row for a failure"),
         (load_lifetimes, "time,mode / 3,Brakes / 5,Suspension", "'Suspension'.*as no failure"),
-        (load_lifetimes, "hours at install,hours at failure / 30,50 / 40,90", "subtract it"),
+        (load_lifetimes, "start,stop,failed / 2,5,1 / 3,9,1", "--lower-column start"),
     ],
 )
 def test_a_reading_that_may_be_wrong_comes_with_a_warning(load, text, warning):
@@ -268,7 +268,8 @@ def test_a_reading_that_may_be_wrong_comes_with_a_warning(load, text, warning):
         ("lower,upper / 1,#N/A", {}, "not a finite number"),
         ("lower,upper,status / 5,8,S", {}, "disagrees"),
         ("lower (h),upper (days) / 5,8", {}, "in days, but other times are in hours"),
-        ("start,stop,failed / 2,5,1", {}, "--entry-column start.*--lower-column start"),
+        ("start,end,failed / 2,5,1", {}, "--entry-column start.*--lower-column start"),
+        ("hours at install,hours at failure / 30,50 / 40,90", {}, "subtract it"),
         ("entry,time / 6,5", {}, "later than"),
         ("time,mode / 1,wear / 2,", {}, "row 3.*suspension or a failure"),
         ("time,candidate_1,candidate_2 / 1,0,0", {}, "no possible cause"),
@@ -298,7 +299,8 @@ def test_the_public_data_sets_read_with_no_option(shared):
         load = load_events if path.name.startswith("plp") else load_lifetimes
         data, account = load(path, Options())
         assert account.failures == sum(int(r.get("count", r.get("failures", 1))) for r in failures)
-        assert not (account.ignored or account.skipped or account.warnings)
+        assert set(account.ignored) <= {"celsius", "volts", "kv_per_mm", "group"}
+        assert not account.skipped and len(account.warnings) == bool(account.ignored)
         if "time" in rows[0]:
             listed = failures if load is load_events else rows
             assert data.times.tolist() == [float(row["time"]) for row in listed]

@@ -73,7 +73,7 @@ def test_every_form_reads_as_the_clean_file(form):
     assert lives.failed.tolist() == [True, False, True]
     assert lives.counts.tolist() == [1, 3, 2]
     assert (account.units, account.failures, account.suspensions) == (6, 3, 3)
-    assert not account.warnings
+    assert account.warnings == ["did not read column 'note'"] * ("note" in account.ignored)
 
 
 @pytest.mark.parametrize(
@@ -290,3 +290,18 @@ def test_cells_are_those_that_the_csv_module_wrote(rows):
     assert grid.texts(np.arange(grid.height)) == stripped
     codes, names = grid.column(0, np.arange(grid.height)).distinct()
     assert [name.strip() for name in names[codes]] == [row[0] for row in stripped]
+
+
+@pytest.mark.parametrize(
+    ("text", "warned"),
+    [
+        ("time,status,mode\n1,F,Čep\n", True),
+        ("time (čas),status\n1,F\n", True),
+        ("time,status,note\n1,F,Čep\n", False),
+    ],
+)
+def test_a_guessed_code_page_is_reported_where_it_affects_a_name_in_use(text, warned):
+    account = load_lifetimes(opened(text.encode("cp1250")), Options())[1]
+    assert any("encoding is a guess" in warning for warning in account.warnings) == warned
+    account = load_lifetimes(opened(text.encode("cp1250")), Options(encoding="cp1250"))[1]
+    assert not any("encoding" in warning for warning in account.warnings)

@@ -1,4 +1,5 @@
 import datetime
+import decimal
 import io
 import zipfile
 
@@ -10,27 +11,29 @@ import pytest
 
 import bayesrel_jax as br
 from bayesrel_jax.files.options import Options
-from bayesrel_jax.files.read import load_lifetime_groups, load_lifetimes
+from bayesrel_jax.files.read import load_events, load_lifetime_groups, load_lifetimes
 
 TABLE = [["time", "failed"], [1.234, True], [2, False]]
 
 
-def workbook(**sheets):
+def workbook(adjust=None, **sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
         for row in rows:
             sheet.append(row)
+        if adjust:
+            adjust(sheet)
     book.save(stream := io.BytesIO())
     return io.BytesIO(stream.getvalue())
 
 
-def edited(stream, old, new):
+def edited(stream, old, new, part="xl/worksheets/sheet1.xml"):
     with zipfile.ZipFile(stream) as source:
         parts = {name: source.read(name) for name in source.namelist()}
-    assert old in parts["xl/worksheets/sheet1.xml"]
-    parts["xl/worksheets/sheet1.xml"] = parts["xl/worksheets/sheet1.xml"].replace(old, new)
+    assert old in parts[part]
+    parts[part] = parts[part].replace(old, new)
     with zipfile.ZipFile(result := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in parts.items():
             archive.writestr(name, content)
@@ -129,3 +132,110 @@ def test_what_is_particular_to_each_library():
     assert br.read_events(pl.LazyFrame({"time": [1, 2]})).times.tolist() == [1, 2]
     zoned = pd.DataFrame({"date": pd.to_datetime(["2024-01-02"]).tz_localize("Etc/GMT-6")})
     assert br.read_events(zoned, start_date="2024-01-01").times.tolist() == [1]
+
+
+def test_a_zero_stored_for_a_formula_is_no_result():
+    rows = [["time", "failed"], [5, "=A2<8"], [9, "=A3<8"]]
+    zeros = edited(workbook(s=rows), b"</f><v />", b"</f><v>0</v>")
+    with pytest.raises(ValueError, match="row 2, column 'failed': its formula has no stored value"):
+        br.read_lifetimes(zeros)
+    calculated = edited(zeros, b' fullCalcOnLoad="1"', b"", "xl/workbook.xml")
+    with pytest.warns(UserWarning, match="'failed' has formulas that all give 0"):
+        assert not br.read_lifetimes(calculated).failed.any()
+    supplied = edited(zeros, b"A2&lt;8</f><v>0", b"A2&lt;8</f><v>1")
+    with pytest.warns(UserWarning, match="may never have been calculated"):
+        assert br.read_lifetimes(supplied).failed.tolist() == [True, False]
+    with pytest.raises(ValueError, match="formulas in column 'k' have no stored values"):
+        br.read_lifetimes(workbook(s=[["time", "k"], [5, "=1+1"]]))
+
+
+def merging(*spans):
+    return lambda sheet: [sheet.merge_cells(span) for span in spans]
+
+
+def test_a_merged_cell_applies_to_each_of_its_rows():
+    rows = [["Bench 4"], ["lower", "upper"], [1, 8], [2, None], [3, 9], [None, None], [4, None]]
+    read = br.read_lifetimes(workbook(merging("A1:B1", "B3:B4", "A5:A6", "B5:B6"), s=rows))
+    assert (read.times.tolist(), read.upper.tolist()) == ([1, 2, 3, 4], [8, 8, 9, 4])
+    rows = [["system", "time"], ["A", 1], [None, 5], ["B", 2]]
+    assert br.read_events(workbook(merging("A2:A3"), s=rows)).ends.tolist() == [5, 2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "span", "message"),
+    [
+        ([["lower", "upper"], [1, 2], [5, None]], "A3:B3", "row 3, column 'upper'.*to its left"),
+        ([["time", "count"], [1, 4], [5, None]], "B2:B3", "row 3, column 'count'.*cell above"),
+    ],
+)
+def test_merged_cells_that_may_mean_two_things(rows, span, message):
+    with pytest.raises(ValueError, match=message):
+        br.read_lifetimes(workbook(merging(span), s=rows))
+
+
+def test_hidden_rows_raise_a_warning():
+    def hide(sheet):
+        sheet.row_dimensions[2].hidden = True
+
+    with pytest.warns(UserWarning, match=r"hidden rows too \(1 of them\)"):
+        assert len(br.read_lifetimes(workbook(hide, s=TABLE)).times) == 2
+
+
+def test_durations_in_a_format_that_shows_no_days():
+    def clock(sheet):
+        for (cell,) in sheet.iter_rows(min_row=2):
+            cell.number_format = "h:mm"
+
+    hours = [1.5, 24, 36.25, 1400, 1470, 5000]
+    rows = [["time"], *([value / 24] for value in hours)]
+    assert br.read_lifetimes(workbook(clock, s=rows)).times.tolist() == hours
+    with pytest.raises(ValueError, match="59 or 60 days"):
+        br.read_lifetimes(workbook(clock, s=[["time"], [59.5]]))
+    text = io.StringIO("time (hh:mm)\n1:30\n36:15\n")
+    assert br.read_lifetimes(text).times.tolist() == [1.5, 36.25]
+
+
+def test_a_chart_of_returns_under_dates():
+    months = [datetime.datetime(2025, month, 1) for month in (1, 2, 3)]
+    rows = [["Shipped in", "Units", *months[1:]], [months[0], 40, 2, 5], [months[1], 50, None, 4]]
+    for source in (workbook(s=rows), pd.DataFrame(rows[1:], columns=rows[0])):
+        assert br.read_lifetimes(source).counts.tolist() == [2, 5, 33, 4, 46]
+
+
+def test_polars_keeps_its_time_zone():
+    dates = pl.Series("date", [datetime.datetime(2024, 1, 2)]).dt.replace_time_zone("Asia/Tokyo")
+    assert br.read_events(dates, start_date="2024-01-01").times.tolist() == [1]
+
+
+LONG = [2**60, 2**60 + 1, None, 2**60]
+
+
+@pytest.mark.parametrize(
+    "serials",
+    [
+        pl.Series(LONG),
+        pl.Series(LONG, dtype=pl.Int128),
+        pl.Series([*map(decimal.Decimal, LONG[:2]), None, decimal.Decimal(LONG[0])]),
+        pd.Series(LONG, dtype="Int64"),
+        pd.Series(pd.Categorical(pd.array(LONG, "Int64"))),
+    ],
+    ids=lambda series: str(series.dtype),
+)
+def test_long_identifiers_stay_apart_beside_a_blank(serials):
+    library = pl if isinstance(serials, pl.Series) else pd
+    frame = library.DataFrame({"serial": serials, "time": [1, 2, 3, 4]})
+    names = load_lifetime_groups(frame, "serial", Options()).names
+    assert names.tolist() == [str(2**60), str(2**60 + 1), ""]
+
+
+def test_what_a_frame_has_lost_or_holds_aside():
+    rounded = pd.DataFrame({"system": [2.0**60, 2.0**60 + 1], "time": [1, 2]})
+    with pytest.raises(ValueError, match=r"row 1, column 'system'.*stored as a float"):
+        br.read_events(rounded)
+    with pytest.warns(UserWarning, match="frame's index"):
+        br.read_events(pd.DataFrame({"time": [1, 2]}, index=["A", "B"]))
+    wide = pl.DataFrame({"time": pl.Series([1, 2], dtype=pl.Int128), "log": [{"a": 1}, {"a": 2}]})
+    data, account = load_events(wide, Options())
+    assert (data.times.tolist(), account.ignored) == ([1, 2], ["log"])
+    spans = pd.Series([np.timedelta64(90, "m"), np.timedelta64(2, "D")], dtype=object, name="age")
+    assert br.read_lifetimes(spans).times.tolist() == [1.5, 48]
