@@ -23,6 +23,7 @@ from bayesrel_jax.data.grouped import GroupedEvents
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.files import read
 from bayesrel_jax.files.account import Account
+from bayesrel_jax.inference.growth.analysis import starts_late
 from bayesrel_jax.numerics.checks import is_traced
 
 _DATA = Events | Fleet | GroupedEvents | Lifetimes
@@ -136,5 +137,5 @@ def _in_memory(request: Request, data: Any) -> tuple[Any, Account]:
         units=len(data.ends) if isinstance(data, Fleet) else 1,
         truncation="failure" if isinstance(data, Events) and data.end is None else "time",
         end=float(data.observed_until),
-        late_entries=int(np.count_nonzero(getattr(data, "starts", None))),
+        late_entries=int(np.count_nonzero(data.starts)) if starts_late(data) else 0,
     )
