@@ -4,11 +4,13 @@ import dataclasses
 import statistics
 from typing import Any
 
+import jax
+
 from bayesrel_jax.answers import parametric, quantities
 from bayesrel_jax.answers.families import FAMILIES, SHAPES, leans_on_range
 from bayesrel_jax.answers.findings import Findings
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, fit_by_likelihood
 from bayesrel_jax.inference.posterior import Posterior
 
 _RIVALS = ("weibull", "lognormal", "gamma", "exponential")
@@ -17,7 +19,7 @@ _RIVALS = ("weibull", "lognormal", "gamma", "exponential")
 def analyse_life(found: Findings, data: Lifetimes) -> None:
     """Parameters, B-lives, the mean life and reliability, each with bounds."""
     request = found.request
-    fit = parametric.maximum_likelihood(request, data)
+    fit = parametric.maximum_likelihood(request, data, once=True)
     free_location = "location" in request.free and "location" not in request.priors
     if int(fit.status) and free_location and not request.is_users:
         found.warnings.append("The location could not be estimated, so it is taken as 0.")
@@ -25,7 +27,7 @@ def analyse_life(found: Findings, data: Lifetimes) -> None:
             request, known=request.known | {"location": 0.0}
         )
         found.parameters, found.known = request.free, request.fixed
-        fit = parametric.maximum_likelihood(request, data)
+        fit = parametric.maximum_likelihood(request, data, once=True)
     asked = quantities.parameters(request.family, request.free)
     asked += quantities.life_quantities(request)
     table = [(one, quantities.blank_answers(one)) for one in asked]
@@ -47,7 +49,7 @@ def _check_upper_end(found: Findings, data: Lifetimes, fit: MaximumLikelihoodFit
     request = found.request
     if int(fit.status) or request.known.keys() - {"location"} or request.known.get("location"):
         return
-    drop = float(fit.log_likelihood - mle(FAMILIES["lognormal"], data).log_likelihood)
+    drop = float(fit.log_likelihood - _rival("lognormal", data).log_likelihood)
     if 2 * drop < statistics.NormalDist().inv_cdf(request.probabilities[1]) ** 2:
         found.warnings.append(
             "The data do not bound the scale from above: a lognormal, which has no upper end, "
@@ -87,13 +89,17 @@ def _add_posterior(
     return post
 
 
+def _rival(name: str, data: Lifetimes) -> MaximumLikelihoodFit:
+    return jax.device_get(fit_by_likelihood(FAMILIES[name], data, {}, once=True))
+
+
 def compare(found: Findings, data: Lifetimes, fit: MaximumLikelihoodFit | None) -> None:
     """Rank the usual distributions, and the model asked for if it has a `fit` to the same data."""
     request = found.request
     own = {} if fit is None else {request.model + (" (as given)" if request.known else ""): fit}
     if "weibull-theta" in own:
         own = {"weibull": own["weibull-theta"]}
-    rivals = {name: mle(FAMILIES[name], data) for name in _RIVALS if name not in own}
+    rivals = {name: _rival(name, data) for name in _RIVALS if name not in own}
     parametric.rank(found, own | rivals, found.account.units)
 
 

@@ -14,7 +14,7 @@ from bayesrel_jax.answers.families import default_prior
 from bayesrel_jax.answers.findings import Answer, Findings, label
 from bayesrel_jax.answers.quantities import Asked, add_estimate, add_posterior, blank_answers
 from bayesrel_jax.answers.request import Request
-from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
+from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, fit_by_likelihood
 from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.numerics.status import Status
 
@@ -23,8 +23,8 @@ Table = list[tuple[Asked, list[Answer]]]
 
 def maximum_likelihood(request: Request, data: Any, **options: Any) -> MaximumLikelihoodFit:
     """The fit with the known parameters held. A parameter that has a prior is free."""
-    known = dict.fromkeys(request.priors) | request.known | options
-    return jax.device_get(mle(request.family, data, **known))
+    known = dict.fromkeys(request.priors) | request.known
+    return jax.device_get(fit_by_likelihood(request.family, data, known, **options))
 
 
 def scores(fit: MaximumLikelihoodFit, observations: float) -> dict[str, float]:

@@ -111,6 +111,7 @@ class _FromTruth(MaximumLikelihood):
         assert self.family is not None
         known = self.family._known({n: x for n, x in self.known.items() if n != "start"})
         self.family._check_data(data, known)
-        fit = general_mle(self.family, data, known, self.known["start"], None, _STEPS_FROM_TRUTH)
+        start = self.known["start"]
+        fit = general_mle(self.family, data, known, start, max_steps=_STEPS_FROM_TRUTH)
         assert fit is not None
         return eqx.tree_at(lambda f: f.status, fit, unless(fit.ok, Status.INACCURATE)), data

@@ -24,6 +24,8 @@ _MAX_RETREATS = 30
 # A search ends when two steps in a row promise less than this. On a plateau, it thus ends while
 # the derivatives still have digits.
 _NEGLIGIBLE_GAIN = 1e-11
+# A fall in the objective that shows even through the rounding of a carelessly written formula.
+_CLEAR_FALL = 1e-7
 # The fraction by which a probe beside a peak may differ from what the Hessian predicts.
 _MISMATCH = 0.4
 _CLIMBING, _PROBING, _REFUTED, _CONFIRMED = map(np.int32, range(4))
@@ -158,7 +160,8 @@ def advance(old: Search, trial: Expansion, terrain: Terrain) -> Search:
     xp, eps = trial.gradient.__array_namespace__(), float(np.finfo(old.step.dtype).eps)
     noise = _noise(trial.value, terrain)
     # Close to the peak, values differ by less than their rounding, and the gradient decides.
-    allowance = xp.where(old.gain < 100 * noise, 100 * noise, 0.0)
+    blur = xp.maximum(100 * noise, _CLEAR_FALL / 100)
+    allowance = xp.where(old.gain < blur, blur, 0.0)
     better = xp.isfinite(trial.value + trial.hessian.sum()) & (trial.value >= old.value - allowance)
 
     axes, flattest = _conjugate_axes(-trial.hessian)
@@ -210,7 +213,7 @@ def _noise(value: Array, terrain: Terrain) -> Array:
 def _probe_length(search: Search, terrain: Terrain) -> Array:
     """The standard errors in which the objective should fall by far more than a search ignores."""
     xp = search.step.__array_namespace__()
-    return xp.sqrt(50 * xp.maximum(_noise(search.value, terrain), _NEGLIGIBLE_GAIN))
+    return xp.sqrt(xp.maximum(50 * _noise(search.value, terrain), _CLEAR_FALL))
 
 
 def _confirms(search: Search, probe: Expansion, terrain: Terrain) -> Bool[Array, ""]:

@@ -94,11 +94,22 @@ def mle(family: type[Model], data: Any, **known: Any) -> MaximumLikelihoodFit:
         raise TypeError(f"mle takes a model's class first, such as br.PowerLaw; got {family!r:.80}")
     names = set(family._mle_options) - parameter_fields(family).keys()
     options = {name: known.pop(name) for name in names if name in known}
+    return fit_by_likelihood(family, data, known, **options)
+
+
+def fit_by_likelihood(
+    family: type[Model], data: Any, known: Mapping[str, Any], **options: Any
+) -> MaximumLikelihoodFit:
+    """`mle`, with any options of the model's algorithm.
+
+    A lifetime distribution takes `once=True` for a fit that will not be repeated, so that the
+    time to compile is all that matters.
+    """
     given = {name: value for name, value in known.items() if value is not None}
     known = family._known(given, unknown=known.keys() - given.keys())
     family._check_data(data, known)
     if isinstance(data, Lifetimes) and reads_counts(family) and is_small_work((data, known)):
-        data = padded(data, AMPLE_ROWS)
+        data = padded(data, AMPLE_ROWS) if options.get("once") else padded(data)
     result = mle_for.solve(family, family, fresh(data), known, **options)
     if result is None:
         mle_for.refuse_overrides(family, "mle")

@@ -34,20 +34,24 @@ def general_mle(
     data: Any,
     known: dict[str, Array],
     start: Mapping[str, Any] | None = None,
+    *,
     guess: Guess | None = None,
     max_steps: int = _MAX_STEPS,
+    once: bool = False,
 ) -> MaximumLikelihoodFit | None:
     """Newton's method, from the best of many starts that are scaled to the data.
 
-    One small data set is first tried on the host, where little is compiled. Whatever is not a
-    clear peak there goes to the compiled search, which alone decides that there is none.
+    A small fit that is wanted only `once` is first tried on the host, which runs slower but
+    compiles little. Whatever is not a clear peak there goes to the compiled search, which alone
+    decides that there is none.
     """
     unknowns, fields = Unknowns(family, data, known), parameter_fields(family)
     if any(fields[name].metadata["ndim"] for name in unknowns.free):
         return None
     checked = family._known(start or {})
     given = {name: checked[name] for name in start or {} if name in unknowns.free}
-    if unknowns.free and jnp.result_type(float) == np.float64 and is_small_work((unknowns, given)):
+    double = jnp.result_type(float) == np.float64
+    if once and double and unknowns.free and is_small_work((unknowns, given)):
         fit = _fit_on_the_host(jax.device_get(unknowns), jax.device_get(given), guess)
         if fit is not None:
             return fit

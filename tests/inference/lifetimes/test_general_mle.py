@@ -10,6 +10,7 @@ from scipy import optimize, stats
 import bayesrel_jax as br
 from bayesrel_jax import Status, designs, estimators
 from bayesrel_jax.data.lifetimes import padded
+from bayesrel_jax.inference.likelihood.fit import fit_by_likelihood
 
 
 class TwoNumbers(br.Distribution):
@@ -81,6 +82,10 @@ PEERS = {
 FAILED = np.arange(30) < 24
 
 
+def fit_once(family, data):
+    return fit_by_likelihood(family, data, {}, once=True)
+
+
 def censored(peer, seed=1):
     times = peer.ppf(np.sort(np.random.default_rng(seed).random(30)))
     return br.Lifetimes(np.minimum(times, times[23]), FAILED)
@@ -97,7 +102,7 @@ def test_the_fit_is_scipys_in_any_unit(family, unit):
         return -model.logpdf(data.times[FAILED]).sum() - model.logsf(data.times[~FAILED]).sum()
 
     best = optimize.minimize(cost, np.log(truth), method="Nelder-Mead", tol=1e-9)
-    fit = br.mle(family, data)
+    fit = fit_once(family, data)
     assert_allclose([fit.model.a, fit.model.b], np.exp(best.x), rtol=1e-5)
     assert_allclose(fit.log_likelihood, -best.fun, rtol=1e-12)
 
@@ -107,10 +112,22 @@ def test_the_compiled_search_agrees_with_the_host_on_padded_data_with_traced_cou
     samples = [censored(PEERS[Gompertz][0](3e8, 1e9), seed) for seed in range(8)]
     batch = br.Lifetimes.stack([padded(data) for data in samples])
     compiled = jax.jit(jax.vmap(lambda data: br.mle(Gompertz, data)))(batch)
-    each = [br.mle(Gompertz, data) for data in samples]
+    each = [fit_once(Gompertz, data) for data in samples]
     assert np.all(compiled.ok)
     assert_allclose(compiled.model.b, [fit.model.b for fit in each], rtol=1e-9)
     assert_allclose(compiled.covariance, [fit.covariance for fit in each], rtol=1e-7)
+
+
+def test_a_formula_that_loses_digits_still_has_its_peak():
+    peer = PEERS[ExponentiatedExponential][0](1e6, 1.0)  # the power magnifies rounding
+    batch = br.Lifetimes.stack([censored(peer, seed) for seed in range(30)])
+    fits = jax.jit(jax.vmap(lambda data: br.mle(ExponentiatedExponential, data)))(batch)
+    # So large a power is Gumbel's distribution of a maximum.
+    for i in np.flatnonzero(np.asarray(fits.ok))[:3]:
+        times = batch.times[i]
+        _, scale = stats.gumbel_r.fit(stats.CensoredData(times[FAILED], right=times[~FAILED]))
+        assert_allclose(fits.model.b[i], 1 / scale, rtol=1e-3)
+    assert np.mean(fits.ok) > 0.8
 
 
 def test_a_hessian_spoiled_by_underflow_makes_no_peak():
@@ -141,7 +158,7 @@ class Uniform(br.Distribution):
     ],
 )
 def test_what_is_no_peak_is_a_status(family, status):
-    fit = br.mle(family, br.Lifetimes(np.arange(1.0, 11.0)))
+    fit = fit_once(family, br.Lifetimes(np.arange(1.0, 11.0)))
     assert fit.status == status
     assert np.isnan(fit.log_likelihood)
 
@@ -159,7 +176,7 @@ def test_data_of_another_size_compile_nothing(family, compilations):
     for rows in (20, 150):
         compilations.clear()
         lives = np.random.default_rng(rows).weibull(2.0, rows)
-        assert br.mle(family, br.Lifetimes(lives, np.arange(rows) % 3 > 0)).ok
+        assert fit_once(family, br.Lifetimes(lives, np.arange(rows) % 3 > 0)).ok
     assert not compilations
 
 
