@@ -11,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 from bayesrel_jax import priors
+from bayesrel_jax.numerics.programs import accepted
 
 POINTS = np.array([0.48, 0.5, 0.5, 0.53, 0.71, 1.2])
 
@@ -77,7 +78,7 @@ SIZE = 128  # every probe is padded to this, so that each class compiles once
 each_prior = pytest.mark.parametrize(("prior", "peer"), TABLE.values(), ids=TABLE)
 
 # These tests compile some fifty kernels and run each for microseconds.
-QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK = accepted({"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False})
 jit = functools.partial(jax.jit, compiler_options=QUICK)
 cdf = jit(lambda prior, x: prior.cdf(x))
 draw = jit(lambda prior, key: prior.sample(key, (20_000,)))
