@@ -1,22 +1,16 @@
 """`fit`: from a file or a data set to every answer."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from bayesrel_jax.answers.findings import Findings
-from bayesrel_jax.answers.group_result import GroupResult
-from bayesrel_jax.answers.groups import fit_groups
-from bayesrel_jax.answers.growth import analyse_growth
-from bayesrel_jax.answers.life import analyse_life
-from bayesrel_jax.answers.nonparametric import analyse_nonparametric
 from bayesrel_jax.answers.parametric import check_estimates
 from bayesrel_jax.answers.request import Request, make_request
 from bayesrel_jax.answers.result import FitResult, SingleResult
-from bayesrel_jax.answers.risks import analyse_risks
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
@@ -27,12 +21,6 @@ from bayesrel_jax.inference.growth.analysis import starts_late
 from bayesrel_jax.numerics.checks import is_traced
 
 _DATA = Events | Fleet | GroupedEvents | Lifetimes
-_ANALYSES = {
-    "power-law": analyse_growth,
-    "poly-weibull": analyse_risks,
-    "extended-gamma": analyse_nonparametric,
-    "extended-simple": analyse_nonparametric,
-}
 
 
 def fit(
@@ -94,6 +82,9 @@ def fit(
         )
     with jax.enable_x64():
         if by is not None:
+            from bayesrel_jax.answers.group_result import GroupResult
+            from bayesrel_jax.answers.groups import fit_groups
+
             load = read.load_event_groups if events else read.load_lifetime_groups
             groups = load(data, by, options)
             found = _begin(request, groups.account)
@@ -103,9 +94,28 @@ def fit(
         else:
             data, account = (read.load_events if events else read.load_lifetimes)(data, options)
         found = _begin(request, account)
-        _ANALYSES.get(request.model, analyse_life)(found, data)
+        _analysis(request.model)(found, data)
         check_estimates(found)
         return SingleResult(found)
+
+
+def _analysis(model: str) -> Callable[[Findings, Any], None]:
+    """The analysis for a model. Only that one is imported, which keeps start-up short."""
+    if model == "power-law":
+        from bayesrel_jax.answers.growth import analyse_growth
+
+        return analyse_growth
+    if model == "poly-weibull":
+        from bayesrel_jax.answers.risks import analyse_risks
+
+        return analyse_risks
+    if model.startswith("extended"):
+        from bayesrel_jax.answers.nonparametric import analyse_nonparametric
+
+        return analyse_nonparametric
+    from bayesrel_jax.answers.life import analyse_life
+
+    return analyse_life
 
 
 def _begin(request: Request, account: Account) -> Findings:

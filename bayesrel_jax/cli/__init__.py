@@ -1,5 +1,6 @@
 """The `bayesrel` command. A command's module imports JAX only once it runs."""
 
+import gc
 import importlib
 import pkgutil
 from typing import Annotated
@@ -38,4 +39,10 @@ for _module in pkgutil.iter_modules(__path__):
 
 def main() -> None:
     """The entry point."""
-    app(prog_name="bayesrel")
+    # Imports and traces make many objects and little garbage. Sweeping them, time and again and
+    # once more at exit, would take a sixth of a short command's time.
+    gc.set_threshold(200_000, 10, 10)
+    try:
+        app(prog_name="bayesrel")
+    finally:
+        gc.freeze()

@@ -30,8 +30,8 @@ _SLOPE = np.array([[4 / 5, -1 / 5, 4 / 105, -1 / 280], [3 / 4, -3 / 20, 1 / 60, 
 _BEND = np.array([[8 / 5, -1 / 5, 8 / 315, -1 / 560], [3 / 2, -3 / 20, 1 / 90, 0]])
 # The spacing h in standard errors, and the most that it may be in a logarithmic coordinate.
 _SPACING, _WIDEST = 0.1, 0.02
-# The greatest gap between the two orders, in a slope or a curvature along axes of unit curvature.
-_TOLERANCE = 1e-7
+# The greatest gaps between the two orders, along axes of unit curvature.
+_SLOPE_GAP, _BEND_GAP = 1e-7, 1e-6
 
 
 def stencil_size(dimension: int) -> int:
@@ -50,11 +50,11 @@ def climb_by_differences(heights: Heights, start: np.ndarray, terrain: Terrain) 
             trial, error = _expand(heights, next_point(search, terrain), search.axes, terrain)
             search = advance(search, trial, terrain)
         peak = conclude(search, terrain)
-    return peak._replace(verified=peak.verified & (error < _TOLERANCE))
+    return peak._replace(verified=peak.verified & (error < 1))
 
 
 def _expand(heights: Heights, at: Any, axes: Any, terrain: Terrain) -> tuple[Expansion, float]:
-    """The expansion at a point, and its error along `axes`."""
+    """The expansion at a point, and its error as a share of what is allowed."""
     reach = np.abs(axes[list(terrain.logarithmic)]).max(axis=0, initial=0.0)
     spacing = np.minimum(_SPACING, _WIDEST / reach)
     steps = (axes * spacing).T
@@ -72,7 +72,7 @@ def _expand(heights: Heights, at: Any, axes: Any, terrain: Terrain) -> tuple[Exp
     bends = 2 * along - (own[:, :, None] + own[:, None]) / 2
 
     gaps = (slopes[0] - slopes[1]) / spacing, (bends[0] - bends[1]) / np.outer(spacing, spacing)
-    error = np.max([np.abs(gap).max() for gap in gaps])
+    error = np.max([np.abs(gaps[0]).max() / _SLOPE_GAP, np.abs(gaps[1]).max() / _BEND_GAP])
     back = np.linalg.inv(steps)
     return Expansion(values[0], back @ slopes[0], back @ bends[0] @ back.T), float(error)
 

@@ -80,16 +80,21 @@ def log_shifted(log_x: Array, shift: ArrayLike) -> Array:
     return top + jnp.log(jnp.exp(log_x - top) + shift * jnp.minimum(jnp.exp(-top), largest))
 
 
-@jax.custom_jvp
+@jax.jit  # so that its series is traced once for each shape
 def exp_excess(x: Array) -> Array:
     """exp(x) - 1 - x, without cancellation near 0."""
+    return _exp_excess(x)
+
+
+@jax.custom_jvp
+def _exp_excess(x: Array) -> Array:
     small = jnp.abs(x) < 0.25  # where the first term left out is below 1e-17 of the sum
     z = jnp.where(small, x, 0.0)
     series = z * z * polynomial([1 / math.factorial(k) for k in range(2, 14)], z)
     return jnp.where(small, series, jnp.exp(x) - 1 - x)
 
 
-@exp_excess.defjvp
+@_exp_excess.defjvp
 def _exp_excess_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     (x,), (dx,) = primals, tangents
     excess = exp_excess(x)
@@ -119,6 +124,7 @@ def stirling_remainder(z: Array) -> Array:
     return polynomial(terms, (1 / z) ** 2) / z
 
 
+@jax.jit
 def stirling_gap(a: Array) -> Array:
     """a ln a - a - ln Γ(a), whose terms cancel for large a."""
     # Stirling's series serves from 10 on, and the recurrence below.
@@ -141,6 +147,7 @@ def gamma_deviance(a: Array, log_x: Array) -> Array:
     return jnp.where(large, far, a * exp_excess(jnp.where(large, 0.0, d)))
 
 
+@jax.jit
 def log_gamma_kernel(a: Array, log_x: Array) -> Array:
     """ln[x^a exp(-x) / Γ(a)]: the log density of ln X, for X gamma with shape a."""
     return stirling_gap(a) - gamma_deviance(a, log_x)
@@ -154,6 +161,7 @@ def _zeta(k: int) -> float:
     return math.fsum(j**-k for j in range(1, n)) + rest
 
 
+@jax.jit
 def _log_factorial(a: Array) -> Array:
     """ln Γ(1 + a), with its relative accuracy kept as a nears 0."""
     small = a < 0.05  # where 13 terms of the Taylor series reach 1e-17
@@ -232,8 +240,8 @@ def log_gamma_quantile(a: Array, p: Array, q: Array) -> Array:
         step = (value - jnp.log(tail)) * jnp.exp(-log_slope)
         return y - jnp.where(lower, step, -step)
 
-    shape, fixed = jax.lax.stop_gradient((a, tail))
-    z = jnp.where(lower, 1.0, -1.0) * ndtri(fixed)
+    score = jnp.where(lower, 1.0, -1.0) * ndtri(tail)
+    shape, fixed, z = jax.lax.stop_gradient((a, tail, score))
     log_p = jnp.where(lower, jnp.log(fixed), jnp.log1p(-fixed))
     floor = (log_p + _log_factorial(shape)) / shape  # as P(a, x) < x^a / Γ(1 + a)
     cube_root = z / (3 * jnp.sqrt(shape)) - 1 / (9 * shape)
@@ -255,7 +263,6 @@ def log_gamma_quantile(a: Array, p: Array, q: Array) -> Array:
         (start, start + jnp.inf, jnp.int32(0)),
     )
     large = jnp.where(narrow, a, 1e6)
-    z = jnp.where(lower, 1.0, -1.0) * ndtri(tail)
-    limit = jnp.log(large) + 3 * jnp.log1p(z / (3 * jnp.sqrt(large)) - 1 / (9 * large))
+    limit = jnp.log(large) + 3 * jnp.log1p(score / (3 * jnp.sqrt(large)) - 1 / (9 * large))
     y = jnp.where(narrow, limit, newton(jnp.where(narrow, 0.0, y), jnp.where(narrow, 1.0, a), tail))
     return jnp.where(inside, y, jnp.log(p) - jnp.log(q))
