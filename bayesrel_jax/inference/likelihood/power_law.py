@@ -92,6 +92,9 @@ def _solve_single(data: PowerLawStatistics, theta: Array | None) -> _Shape:
     # The score n/β + total - span exp(β span) falls as β rises. At its root, β span is close to
     # 0.9 ln(1 + n), unless the first two terms cancel sooner.
     span = data.log_end - jnp.log(theta)
+    # NumPy may have taken one logarithm and XLA the other. Where T is θ, the span must still be 0.
+    is_rounding = jnp.abs(span) <= 2 * jnp.finfo(span.dtype).eps * jnp.abs(data.log_end)
+    span -= jax.lax.stop_gradient(jnp.where(is_rounding, span, 0.0))
     total = n * span - data.log_ratio_sum
     rate = jnp.maximum(-total / n, span / (0.9 * jnp.log1p(n)))
     beta = 1 / rate
