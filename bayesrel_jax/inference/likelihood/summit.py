@@ -10,7 +10,8 @@ from bayesrel_jax.numerics.newton import Objective, Peak, Terrain, climb, differ
 from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
-_MAX_STEPS = 100
+# A regular peak takes about fifteen steps. A batch waits for any search that crawls along a ridge.
+_MAX_STEPS = 60
 
 
 class Summit(NamedTuple):
