@@ -76,7 +76,9 @@ def sampled_ages(table: Table, at: int, clock: int) -> Vector | None:
     if table.options.start_date is not None:
         start = parse_dates(cells_of([table.options.start_date]), table.options.date_order).seconds
         start = start / DAY
-    return None if days is None or start is None else np.maximum(days - start, 0.0)
+    if days is None or start is None or np.isnan(days - start).all():
+        return None
+    return np.maximum(days - start, 0.0)
 
 
 def _read_dates(table: Table, role: str, open_ended: bool, order: str | None) -> Dates:

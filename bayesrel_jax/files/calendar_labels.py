@@ -19,7 +19,7 @@ _MONTHS = [
     )
 ]
 _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])|q([1-4])[-/ ]?(\d{4})")
-_NUMBERED = re.compile(r"(\D{0,20}?)[ _]?(\d{1,4})")
+_NUMBERED = re.compile(r"(|[mpqwxy]|mo|wk|day|week|month|quarter|year|period)[ _]?(\d{1,4})")
 
 
 class Periods(NamedTuple):

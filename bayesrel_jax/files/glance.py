@@ -53,15 +53,21 @@ class Glance:
 
     def _parse(self, cells: Cells) -> Vector | None:
         parsed = parse_numbers(cells, self._options.decimal, self._delimiter)
-        if any(len(rows) for rows, _ in parsed.doubts):  # either reading shows what it is like
-            parsed = parse_numbers(cells, self._options.decimal or parsed.decimal, unit="hours")
+        if any(len(rows) for rows, _ in parsed.doubts):
+            # "1.300" may be a count, so it is taken for one here. Reading it will raise the doubt.
+            marks = [self._options.decimal] if self._options.decimal else [".", ","]
+            readings = [parse_numbers(cells, mark, unit=parsed.unit or "hours") for mark in marks]
+            parsed = max(
+                readings, key=lambda one: (np.isfinite(one.values).sum(), np.nansum(one.values))
+            )
         values, absent = parsed.values, np.flatnonzero(np.isnan(parsed.values) & ~cells.blank)
         if not np.isfinite(values).any():
             return None
         if absent.size:
             codes, texts = cells[absent].distinct()
             endless = np.array([words.fold(text) in words.INFINITE for text in texts])
-            values[absent[endless[codes]]] = np.inf
+            signs = np.where(np.strings.startswith(texts, "-"), -1.0, 1.0)
+            values[absent] = np.where(endless, signs * np.inf, np.nan)[codes]
             if len(texts) > _MOST_WORDS and 2 * absent.size > np.isfinite(values).sum():
                 return None
         return values

@@ -28,7 +28,8 @@ _HARMLESS = re.compile(
     r"|seriennr|seriennummer|volt|humid|down ?time|outage|labou?r|man ?hours|mttr|\bttr\b|\bid\b"
     r"|(repair|fix|lead|wait|waiting|response) (time|duration|h|hours|hrs|days|min|minutes)\b"
     r"|to (repair|fix|restore)|(model|build|manufacture) year|year (built|made|of)|\bper (h|d|m|y)"
-    r"|\b(usd|eur|euros?|gbp|chf|dollars?|deg[cf]?|kg|lbs?|rpm|psi|[km]pa|k[vwn]|hz)\b"
+    r"|\b(usd|eur|euros?|gbp|chf|dollars?|deg[cf]?|degrees|kg|lbs?|rpm|psi|[km]pa|k[vwn])\b"
+    r"|\b[kmg]?hz\b|\w by$"
 )
 _TIME = _any_word(
     "time age life entry enter entered exit start started begin began since until till end ended "
@@ -37,7 +38,7 @@ _TIME = _any_word(
 )
 _COUNT = _any_word(
     "n nrep rep replicate repeat count qty quantity freq frequency units pcs pieces multiplicity "
-    "size population tested inspected failures failed defects faults returns risk"
+    "population tested inspected failures failed defects faults returns risk"
 )
 _ATTRIBUTE = _any_word(
     "site location plant factory facility depot station region country city zone area building "
@@ -49,7 +50,8 @@ _ATTRIBUTE = _any_word(
     "comment note remark description ambient load stress strain pressure force torque speed "
     "current amp power watt flow vibration altitude latitude longitude lat lon mass length width "
     "height depth thickness diameter capacity dose ph rh mm cm bar percent pct expense spend fee "
-    "charge paid bill value budget revenue repaired reported closed sex gender specimen asset"
+    "charge paid bill value budget revenue repaired reported closed sex gender specimen asset "
+    "heat thermal"
 )
 _END = _any_word(
     "until till end ended stop stopped observ\\w* obs last final total current censor\\w* "
@@ -84,7 +86,7 @@ def hint_of(name: str) -> Hint:
     spelled = _spelled(name)
     if _HARMLESS.search(spelled) or re.search(r"[$€£¥°%]", name):
         return Hint.HARMLESS
-    if _COUNT.search(spelled) or re.search(r"\b(no|number) of\b", spelled):
+    if _COUNT.search(spelled) or re.search(r"\b(no|number) of\b|\w size\b", spelled):
         return Hint.COUNT
     if _TIME.search(spelled) or (words.unit_of(name) and len(spelled) > 1 and spelled != "rev"):
         return Hint.TIME
@@ -127,6 +129,13 @@ def says_failures(name: str) -> bool:
 def says_suspensions(name: str) -> bool:
     """Whether a name is of units that left the test unfailed, or of their times."""
     return bool(_SUSPENSIONS.search(_spelled(name))) and "uncensored" not in _spelled(name)
+
+
+def says_only_suspensions(name: str) -> bool:
+    """Whether a name leaves no doubt that its numbers are the times or counts of suspensions."""
+    plain = r"suspensions|survivor|unfailed|\bcensored$|^tts$|"
+    plain += r"^(number |units )?(removed|withdrawn|withdrawals)$"
+    return bool(re.search(plain, words.fold(name)))
 
 
 def says_survivors(name: str) -> bool:

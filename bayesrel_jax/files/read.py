@@ -165,7 +165,9 @@ def _recognised(table: Table, known: Sequence[Layout[Rows]]) -> Layout[Rows]:
     layout, claim = next((one, c) for one in known if (c := one.recognise(table)) is not None)
     unused = [role for role in ROLES if role in table.roles and role not in (*layout.roles, *claim)]
     table.refuse_options(f"to {layout.name}", *(f"{role}_column" for role in unused))
-    table.roles.update(claim)
+    for role, at in claim.items():
+        if table.roles.setdefault(role, at) != at:
+            table.refuse_options(f"to {layout.name}", f"{role}_column")
     assign_roles(table, layout.roles)
     table.refuse_overflow()
     return layout

@@ -4,6 +4,8 @@ import itertools
 import re
 from collections.abc import Collection
 
+import numpy as np
+
 from bayesrel_jax.files import hints, patterns
 from bayesrel_jax.files import vocabulary as words
 from bayesrel_jax.files.advice import Reading, choose
@@ -43,9 +45,11 @@ def name_columns(table: Table) -> None:
         table.named[at] = role
     spelled = {" ".join(words.name_words(names[at])[0]): at for at in usual}
     for pair, roles in _PAIRS.items():
-        if all(
-            name in spelled and table.glance.numbers(spelled[name]) is not None for name in pair
-        ):
+        ends = [table.glance.numbers(spelled[name]) for name in pair if name in spelled]
+        if len(ends) < 2 or ends[0] is None or ends[1] is None:
+            continue
+        # A few rows out of order are refused later, as slips. Many make these two other columns.
+        if np.mean(ends[0] > ends[1]) <= 0.2:
             table.named.update(zip((spelled[name] for name in pair), roles, strict=True))
     _take_unit_column(table)
 
@@ -84,6 +88,8 @@ def _assign_by_name(table: Table, wanted: Collection[str]) -> None:
         terms = words.STATUSES.keys() | words.YES | words.NO
         coded = [at for at in claims["status"] if terms & set(map(words.fold, samples[at]))]
         claims["status"] = coded or claims["status"]
+    if table.repairable and len(claims.get("system", [])) > 1:
+        claims["system"] = _likeliest_systems(table, claims["system"])
     for role, found in claims.items():
         if not found or role in roles or (role == "system" and not table.repairable and found[1:]):
             continue
@@ -96,6 +102,16 @@ def _assign_by_name(table: Table, wanted: Collection[str]) -> None:
             trouble = f"{table.label(at)} may count units or number the rows"
             raise choose(table, trouble, [Reading({"count": at}, "it is a count")], at)
         roles[role] = at
+
+
+def _likeliest_systems(table: Table, columns: list[int]) -> list[int]:
+    """A serial number beside a system's name is that system's, or else that of a failed part."""
+    others = [at for at in columns if not re.match(r"serial|s ?n$", words.fold(table.name(at)))]
+    if len(others) != 1:
+        return columns
+    named, rows = table.glance.codes(others[0]).max(), table.glance.size
+    finest = table.glance.codes(*columns).max()
+    return others if finest == named or finest + 1 >= 0.9 * rows else columns
 
 
 def time_columns(table: Table) -> list[int]:
@@ -130,8 +146,7 @@ def _assign_lone_time(table: Table) -> None:
     if len(filled) == 1 and words.role_of(names[filled[0]]) in ("failures", "failed"):
         table.roles.pop("count", None), table.roles.pop("status", None)
         valued = filled
-    months = periods_of([names[at] for at in valued])  # the head of a chart, and no time
-    if len(valued) != 1 or (months is not None and months.dated and not months.yearless):
+    if len(valued) != 1 or _heads_period(names[valued[0]]):
         raise _no_time(table, filled, valued)
     table.roles["time"] = valued[0]
     if names[valued[0]] and len(filled) > 1:
@@ -140,8 +155,17 @@ def _assign_lone_time(table: Table) -> None:
         )
 
 
+def _heads_period(name: str) -> bool:
+    period = periods_of([name])
+    return period is not None and period.dated and not period.yearless
+
+
 def _no_time(table: Table, filled: list[int], valued: list[int]) -> ValueError:
     trouble = f"no column is clearly the time ({', '.join(map(table.label, filled[:10]))})"
+    if any(_heads_period(table.name(at)) for at in valued):
+        return ValueError(
+            f"{trouble}: a chart of returns needs the number shipped, and a column for each period"
+        )
     valued = [at for at in valued if not hints.is_aside(table.name(at))] or valued
     readings = []
     if not table.repairable:

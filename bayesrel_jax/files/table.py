@@ -107,7 +107,7 @@ class Table:
         """The columns with no role; or those whose names say one of `named`, None if unusual."""
         taken = {*self.roles.values(), *self.candidates, *self._ignored, *self.explained}
         free = [at for at in range(len(self.names)) if at not in taken]
-        return [at for at in free if self.named[at] in named] if named else free
+        return [at for at in free if self.named.get(at) in named] if named else free
 
     def find(self, role: str) -> int | None:
         """The column that has a role, or else the first whose name claims it."""
@@ -157,7 +157,8 @@ class Table:
 
     def take_plus_signs(self) -> Vector | None:
         """Take the sign off times such as "13+", and say which had it; None if none had."""
-        if "time" not in self.roles:
+        bounded = not self.repairable and {"lower", "upper"} & self.roles.keys()
+        if "time" not in self.roles or bounded:
             return None
         self._cells[self.roles["time"]], marked = without_plus(self.peek("time"))
         if not marked.any():
@@ -261,7 +262,7 @@ class Table:
             )
 
     def missing(self, column: str | int) -> Vector:
-        """Which cells are blank, or say that they have no value. It suits a short column."""
+        """Which cells are blank, or say that they have no value."""
         codes, texts = self.peek(column).distinct()
         return np.array([words.fold(text) in words.MISSING for text in texts])[codes]
 

@@ -156,7 +156,7 @@ def _sniff(data: bytes, options: Options) -> str | None:
         return best if best != " " or 2 * score(" ") > len(lines) else None
     # Most lines are one value as they stand. But "12,5" is also two, and so is "1 250".
     marked = [bare[at] for at in valued if best in lines[at].strip() and '"' not in lines[at]]
-    marked = [line for line in marked if all(map(is_number, line.split(best)))]
+    marked = [line for line in marked if all(map(is_value, line.split(best)))]
     if not marked or best == options.decimal:
         return None
     above = lines[valued[0] - 1] if valued[0] else ""
@@ -197,7 +197,7 @@ def _sniff(data: bytes, options: Options) -> str | None:
 def _spaces_to_tabs(data: bytes) -> bytes:
     """Columns aligned with spaces, as tab-separated text."""
     if b'"' in data:
-        return re.sub(rb'(?m)("[^"\n]*")|^ +|( +)', lambda m: m[1] or b"\t" * bool(m[2]), data)
+        return re.sub(rb'(?m)("[^"\n]*")|^ +| +$|( +)', lambda m: m[1] or b"\t" * bool(m[2]), data)
     while b"  " in data:
         data = data.replace(b"  ", b" ")
     return data.replace(b"\n ", b"\n").lstrip(b" ").replace(b" ", b"\t")

@@ -42,7 +42,7 @@ def suspects(table: Table, clock: int | None) -> list[Suspect]:
     for at in table.spare():
         name = table.name(at)
         hint = hints.hint_of(name)
-        if at == clock or hint == Hint.HARMLESS or table.named[at] == "numbering":
+        if at == clock or hint == Hint.HARMLESS or table.named.get(at) == "numbering":
             continue
         if UNCALCULATED in table.glance.texts[at] and hint != Hint.ATTRIBUTE:
             raise ValueError(
@@ -112,9 +112,9 @@ def may_be_count(suspect: Suspect, *, tallied: bool) -> bool:
     given = finite(suspect.counts)
     if given.max() <= 1:
         return False
-    if suspect.hint == Hint.COUNT or tallied:
-        return True
-    if suspect.hint == Hint.TIME or patterns.is_blocks(given):
+    if suspect.hint != Hint.NONE or tallied:
+        return suspect.hint != Hint.TIME
+    if patterns.is_blocks(given):
         return False
     spread = given.max() >= 2 * given.min() and not patterns.is_levels(given)
     return bool(given.min() <= 10 or (spread and np.median(given) <= 100))

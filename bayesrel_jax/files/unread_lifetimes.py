@@ -26,7 +26,7 @@ def judge(table: Table) -> None:
         return  # which is refused first, as all else turns on it
     found = suspects(table, ends[0] if ends else None)
     spans = [sampled_ages(table, at, ends[0]) for at in ends] if found else []
-    if len(ends) == 1 and {"lower", "upper"} & roles.keys() and "count" not in roles:
+    if len(ends) == 1 and {"lower", "upper"} & roles.keys():
         _refuse_other_end(table, found, ends[0])
     known = [span for span in spans if span is not None]
     tallied = _is_tallied(table, known)
@@ -38,6 +38,19 @@ def judge(table: Table) -> None:
         else:
             doubts = bounds + counts
         refuse(table, suspect, _suspensions(table, suspect, known) + doubts)
+    _refuse_lost_suspensions(table)
+
+
+def _refuse_lost_suspensions(table: Table) -> None:
+    """Numbers under a name such as "suspensions" are neither left out nor taken for failures."""
+    guessed = _is_lone(table) and table.options.time_column is None and "status" not in table.roles
+    for at in table.spare() + ([table.roles["time"]] if guessed else []):
+        values = table.glance.numbers(at) if hints.says_only_suspensions(table.name(at)) else None
+        if values is not None and not np.isin(finite(values), (0, 1)).all():
+            raise ValueError(
+                f"{table.label(at)} seems to hold suspensions: give them rows of their own, with a "
+                f"status column, or give {table.ignoring(at)}"
+            )
 
 
 def _refuse_other_end(table: Table, found: list[Suspect], named: int) -> None:
@@ -50,7 +63,9 @@ def _refuse_other_end(table: Table, found: list[Suspect], named: int) -> None:
     for suspect in found:
         if ends is not None and suspect.ages is not None and suspect.hint != Hint.ATTRIBUTE:
             low, high = (ends, suspect.ages) if missing == "upper" else (suspect.ages, ends)
-            if patterns.never_above(low, high):
+            # Beside a count, others may be counts too. The starts of periods repeat their ends.
+            chained = "count" not in table.roles or np.isin(low, high).mean() >= 0.5
+            if chained and patterns.never_above(low, high):
                 gaps[suspect.at] = finite(high - low).sum()
     if gaps:
         readings = [Reading({missing: min(gaps, key=lambda at: gaps[at])}, "that is the other")]
@@ -245,7 +260,7 @@ def _second_count(
     settled = bool({"status", "found_failed", "suspended", "at_risk"} & roles.keys())
     below = patterns.never_above(values, counts) and bool((values < counts).any())
     if settled:
-        doubtful = below and finite(values).max() > 1 and suspect.hint != Hint.TIME
+        doubtful = below and bool(finite(values).max() > 1) and suspect.hint != Hint.TIME
         if "status" in roles and doubtful:
             return [Doubt("is never above the count, as a number of failures would be", [])]
         return [Doubt("looks like a further count", [])] * (suspect.hint == Hint.COUNT and doubtful)

@@ -141,6 +141,8 @@ def role_of(name: str) -> str | None:
         return None
     if len(words) == 1 and words[0] in ("s", "d", "min", "mi", "rev", "year", "month"):
         return None  # alone, these are more often something else
+    if {"hz", "khz", "mhz", "ghz"} & set(inside):
+        return None  # a frequency that is no count
     for spelled in (words, ["@" if word in UNITS else word for word in words]):
         for role, pattern in _PATTERNS.items():
             if pattern.fullmatch(" ".join(spelled)):
@@ -163,7 +165,7 @@ def unit_of(name: str) -> str | None:
 def suggests_count(name: str) -> bool:
     """Whether an unknown column's name has a word that counts go by."""
     counting = r"n|num|number|counts?|qty|quantity|freq|frequency|weights?|wt|units|failures|"
-    counting += r"suspensions|survivors|censored|suspended|removed|failed|amount|multiplicity|"
+    counting += r"suspensions|survivors|censored|suspended|removed|failed|multiplicity|"
     counting += r"pcs|pieces|population|samples|specimens"
     naming = r"part|serial|order|lot|batch|model|id|ticket|report|row|line|test|sample|kg|g|lbs?"
     name = re.sub(r"(?i)#|\bno\.? of\b|\bsample size\b", " number ", name)

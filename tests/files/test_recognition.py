@@ -141,6 +141,8 @@ TABLE_ROWS = " / 1,5,2 / 2,7,0 / 3,4,30"
         ("lower,upper,entry / 4,8,2 / 9,,5", [(4, 8, 2, 1), (9, INF, 5, 1)]),
         ("weeks / 9 / 13 / 20 +", MARKED),
         ("20+ / 9 / 13", MARKED),
+        ("id,hours / 1,9 / 2,13 / 3,20+", MARKED),
+        ('"hours"  / "1" 9  / "2" 13  / "3" 20+ ', MARKED),
         ("time,status / 9,F / 13,F / 20+,S", MARKED),
         ('"time" "status" / "a" 9 "F" / "c" 13 "F" / "x" 20 "S"', MARKED),
         ("time status / 1 9 F / 2 13 F / 3 20 S", MARKED),
@@ -172,6 +174,7 @@ TABLE_ROWS = " / 1,5,2 / 2,7,0 / 3,4,30"
             "Built,Sold,Jan-25,Feb-25,Mar-25 / Jan-25,400,2,5,9 / Feb-25,550,,4,6 / Mar-25,480,,,3",
             CHART,
         ),
+        ("Apr,Mar,Feb,n,Built / 9,5,2,400,Jan / 6,4,,550,Feb / 3,,,480,Mar", CHART),
         ("lot,qty,1,2,3 / A,400,2,5,9 / B,550,4,6, / C,480,3,,", CHART),
         ("Returns / period,qty,2,3,4 / 1,400,2,5,9 / 2,550,,4,6 / 3,480,,,3 / 4,90,,,", CHART),
         ("Monat,Menge,März,April,Mai / Februar,400,2,5,9 / März,550,,4,6 / April,480,,,3", CHART),
@@ -247,6 +250,7 @@ FLEET_ROWS = " / A,12,{0} / A,40,{0} / B,25,{1} / B,90,{1}"
         ],
         ("system,wann,bis" + FLEET_ROWS.format(100, 150), None, False),
         ("system,time,warranty" + FLEET_ROWS.format(100, 150), None, True),
+        ("system,time,end,serial" + FLEET_ROWS.format("100,77", "150,78"), None, False),
         ("system,gap,until / A,12,100 / A,28, / B,25,150 / B,65,", None, False),
         ("system,time / A,12 / A,40 / A,100+ / B,25 / B,90 / B,150+", None, False),
         ("system,time,start,end" + FLEET_ROWS.format("0,100", "20,150"), [0, 20], False),
@@ -293,6 +297,10 @@ def test_counts_by_period(text):
 @pytest.mark.parametrize(
     ("load", "text", "message"),
     [
+        (load_lifetimes, "year;failures;withdrawn / 1;5;2 / 2;4;1.300", "row 3.*ambiguous"),
+        (load_lifetimes, "failures,suspensions / n/a,20 / 15,25 / 30,", "row 2.*gap in the list"),
+        (load_lifetimes, "time,status,suspensions / 5,F,20.5", "seems to hold suspensions"),
+        (load_lifetimes, "time,upper / 5+,8", "row 2.*not a finite number"),
         (load_lifetimes, "time,status / 9+,F", "disagrees with the time's plus sign"),
         (load_lifetimes, "hours,tested,failed / 10,5,7 / 20,9,2", "row 2.*more than the units"),
         (load_lifetimes, "month,at risk,failures / 1,20,5 / 2,17,3", "row 2.*too few"),
@@ -324,6 +332,7 @@ HARMLESS = {
     "Ofen": [40, 40, 80, 80],
     "Baujahr": [2015, 2018, 2015, 2021],
     "Luftfeuchte": [31.5, 28.2, 35.9, 30.4],
+    "Frequency (Hz)": [50, 60, 50, 60],
     "Nummer": [1, 2, 3, 4],
 }
 

@@ -56,7 +56,7 @@ def _end_columns(table: Table, clock: int) -> list[int]:
         # seldom so by chance.
         several = 1 < len(ends) <= np.isfinite(times).sum() - 2 and np.isfinite(ends).all()
         ratios = patterns.finite(ends / last)
-        near = np.median(ratios) <= 3 and np.nanmax(ends) <= 2 * np.nanmax(last)
+        near = ratios.size > 0 and np.median(ratios) <= 3 and np.nanmax(ends) <= 2 * np.nanmax(last)
         if hints.says_end(name) or (several and near):
             found.append(suspect.at)
     return found
@@ -65,6 +65,8 @@ def _end_columns(table: Table, clock: int) -> list[int]:
 def build(table: Table) -> Histories:
     """The times may be ages, dates or gaps. A system with no end stops at its last failure."""
     options, account, roles = table.options, table.account, table.roles
+    if "time" not in roles:
+        raise ValueError(f"events need a column of times: give {flag('time_column')}")
     if table.named_as("count") == "failures" and options.count_column is None:
         trouble = f"{table.label('count')} may mean two things"
         raise choose(table, trouble, count_readings(roles["time"], roles["count"])[::-1], None)
@@ -89,8 +91,9 @@ def build(table: Table) -> Histories:
         if starts.any():
             raise ValueError("gaps cannot follow a late start: give the age at each failure")
         rows = sort_by(system, np.flatnonzero(failed | closing))
+        marking = "status" if "status" in roles else "time"
         early = closing[rows[:-1]] & (system[rows[:-1]] == system[rows[1:]])
-        table.fault(rows[:-1][early], "status", "ends observation, but more gaps follow it")
+        table.fault(rows[:-1][early], marking, "ends observation, but more gaps follow it")
         times[rows] = Runs(system[rows], len(group)).cumulative_sum(times[rows])
         table.fault(np.isinf(times), "time", "makes the total too large")
     table.fault(failed & (times == 0), "time", "puts a failure at age 0, but it must come later")
@@ -208,6 +211,11 @@ def _ends(table: Table, ages: Ages, system: Vector, closing: Vector, systems: in
             table.fault(np.delete(rows, np.unique(system[rows], True)[1]), "time", why)
     if "upper" in table.roles:
         stated = read_ages(table, "upper", open_ended=True).values
+        timeless = np.isnan(ages.values) & ~np.isnan(stated)
+        if timeless.any() and "status" not in table.roles:
+            repeated = np.bincount(system, ~np.isnan(stated)) > 1
+            doubtful = table.row_numbers(timeless & repeated[system])
+            table.account.skip(doubtful, "no time, and so no failure", warn=True)
         why = "differs from the end that another row gives this system"
         _adopt(table, ends, system, np.flatnonzero(~np.isnan(stated)), stated, "upper", why)
     if ages.end is not None:

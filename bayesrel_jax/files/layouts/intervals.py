@@ -10,6 +10,7 @@ from bayesrel_jax.files.cells import Vector
 from bayesrel_jax.files.layouts.base import OF_A_UNIT, Claim, Layout
 from bayesrel_jax.files.lifetimes import Observations
 from bayesrel_jax.files.options import flag
+from bayesrel_jax.files.roles import time_columns
 from bayesrel_jax.files.statuses import read_statuses, speaks_of_intervals
 from bayesrel_jax.files.table import Table
 from bayesrel_jax.files.vocabulary import FAILURE, LEFT, START, SUSPENSION
@@ -20,7 +21,8 @@ _ENTRY = "it is the age at which the unit came under observation"
 
 def recognise(table: Table) -> Claim | None:
     """Columns for the ends. "start" and "end" may mean more than that, so they need evidence."""
-    lower, upper, time = (table.find(role) for role in ("lower", "upper", "time"))
+    lower, upper = table.find("lower"), table.find("upper")
+    time = next(iter(time_columns(table)), table.find("time"))
     start = lower is not None and table.named.get(lower) == "start"
     end = upper is not None and table.named.get(upper) == "end"
     if lower is None and (upper is None or (end and time is None)):

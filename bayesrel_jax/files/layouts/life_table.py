@@ -94,10 +94,12 @@ def build(table: Table) -> Observations:
     roles, account = table.roles, table.account
     if "count" not in roles:
         raise ValueError(f"a life table needs its failures: give {flag('count_column')}")
+    if not {"period", "upper", "time"} & roles.keys():
+        raise ValueError(f"each period of a life table needs its end: give {flag('upper_column')}")
     account.layout = "life table"
     table.refuse_options("to a life table", "end", "failure_value", "suspension_value")
     # Under a period of unknown name, blanks may instead be those of two columns of times.
-    lenient = "period" not in roles or bool(table.named[roles["period"]])
+    lenient = "period" not in roles or bool(table.named.get(roles["period"]))
     lenient = lenient or hints.says_period(table.name("period"))
     failures = read_failures(table, table.group, blank_is_zero=lenient)
     if {"period", "upper"} & roles.keys():
@@ -113,6 +115,9 @@ def build(table: Table) -> Observations:
         withdrawn = table.counts("suspended", blank_is_zero=lenient)
     rows = sort_by(table.group, np.argsort(end, kind="stable"))
     last = np.roll(starts_run(table.group[rows]), -1)
+    for role in ("count", "suspended"):
+        if role in roles and table.missing(role).any():
+            account.warnings.append(f"read the cells of {table.label(role)} with no number as 0")
     if "at_risk" in roles:
         withdrawn = _leaving(table, failures, withdrawn, rows, last)
     elif not withdrawn[rows[last]].all() and np.isfinite(end).all():

@@ -29,6 +29,9 @@ def recognise(table: Table) -> Claim | None:
     chart, glance = _chart_columns(table), table.glance
     if len(chart) < 2 or table.roles.keys() - {"count", "by"} or table.spare("status"):
         return None
+    timed = table.spare("time", "gap", "lower", "upper", "start", "end")
+    if any(at not in chart and not _labels_shipments(table, at) for at in timed):
+        return None
     returns = np.nansum([_sampled(table, at) for at in chart], axis=0)
     others = [at for at in table.spare() if at not in chart and not _is_total(table, at)]
     counted = {at: values for at in others if (values := glance.counts(at)) is not None}
@@ -50,6 +53,12 @@ def recognise(table: Table) -> Claim | None:
     labels = [at for at in labels if not hints.is_aside(table.name(at))]
     table.explained.update(at for at in table.spare() if _is_total(table, at))
     return claim | ({"shipment": labels[0]} if labels else {})
+
+
+def _labels_shipments(table: Table, at: int) -> bool:
+    """Whether a column that is named like a time, such as "week", holds a period for each row."""
+    periods = periods_of(table.glance.texts[at])
+    return periods is not None and (periods.dated or hints.says_period(table.name(at)))
 
 
 def _is_total(table: Table, at: int) -> bool:
@@ -88,6 +97,8 @@ def _chart_columns(table: Table) -> list[int]:
         named = periods_of(names[run]) if len(names[run]) > 1 else None
         if named is not None and named.in_turn and (named.dated or blank[run].any()):
             return counted[run]
+        if named is not None and named.dated and (np.diff(named.numbers) == -1).all():
+            return counted[run][::-1]
     return []
 
 

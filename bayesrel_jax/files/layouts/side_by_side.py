@@ -5,6 +5,7 @@ import numpy as np
 from bayesrel_jax.files import hints, patterns
 from bayesrel_jax.files.advice import Reading, choose
 from bayesrel_jax.files.ages import read_ages
+from bayesrel_jax.files.batches import sort_by
 from bayesrel_jax.files.layouts.base import Claim, Layout
 from bayesrel_jax.files.lifetimes import Observations
 from bayesrel_jax.files.periods import find_period
@@ -82,7 +83,13 @@ def build(table: Table) -> Observations:
     filled = [np.flatnonzero(~np.isnan(column)) for column in columns]
     lost = np.isnan(columns[0]) & np.isnan(columns[1])
     table.fault(lost, "time", "leaves its row with neither a failure nor a suspension")
-    times = np.concatenate([column[rows] for column, rows in zip(columns, filled, strict=True)])
+    rows = sort_by(table.group, np.arange(table.size))
+    if np.isfinite(columns[0] + columns[1]).any():  # two lists, and not a unit to each row
+        for role, column in zip(("time", "suspension_time"), columns, strict=True):
+            blank = np.isnan(column[rows])
+            holes = blank[:-1] & ~blank[1:] & (np.diff(table.group[rows]) == 0)
+            table.fault(rows[:-1][holes], role, "is a gap in the list of times")
+    times = np.concatenate([column[kept] for column, kept in zip(columns, filled, strict=True)])
     failed = np.arange(len(times)) < len(filled[0])
     return Observations(times, failed, times, np.ones(len(times)), np.concatenate(filled))
 

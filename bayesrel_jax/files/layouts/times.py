@@ -9,6 +9,7 @@ from bayesrel_jax.files.cells import Vector
 from bayesrel_jax.files.layouts.base import OF_A_UNIT, Claim, Layout
 from bayesrel_jax.files.lifetimes import Observations
 from bayesrel_jax.files.options import flag
+from bayesrel_jax.files.roles import time_columns
 from bayesrel_jax.files.statuses import read_statuses
 from bayesrel_jax.files.table import Table
 from bayesrel_jax.files.vocabulary import INTERVAL, LEFT, START, SUSPENSION
@@ -17,7 +18,7 @@ from bayesrel_jax.files.vocabulary import INTERVAL, LEFT, START, SUSPENSION
 def recognise(table: Table) -> Claim:
     """Any table. With no other time, a column such as "end" is the time."""
     ends = table.spare("end")
-    return {"time": ends[0]} if len(ends) == 1 and table.find("time") is None else {}
+    return {"time": ends[0]} if len(ends) == 1 and not time_columns(table) else {}
 
 
 def build(table: Table) -> Observations:
