@@ -19,17 +19,17 @@ class Hint(enum.Enum):
     HARMLESS = enum.auto()  # such as a cost or a serial number, whatever its values
 
 
-def _any_word(alternatives: str) -> re.Pattern[str]:
-    return re.compile(rf"\b({'|'.join(alternatives.split())})s?\b")
+def _any_word(alternatives: str, *, plurals: bool = True) -> re.Pattern[str]:
+    return re.compile(rf"\b({'|'.join(alternatives.split())}){'s?' * plurals}\b")
 
 
 _HARMLESS = re.compile(
-    r"cost|kost|co[uû]t\b|price|preis|prix|precio|temp(?!s\b|o)|celsius|kelvin|fahrenheit|serial"
+    r"cost|kost|co[uû]t\b|price|preis|prix|precio|(?<!at)temp(?!s\b|o)|celsius|kelvin|fahrenheit|serial"
     r"|seriennr|seriennummer|volt|humid|down ?time|outage|labou?r|man ?hours|mttr|\bttr\b|\bid\b"
     r"|(repair|fix|lead|wait|waiting|response) (time|duration|h|hours|hrs|days|min|minutes)\b"
-    r"|to (repair|fix|restore)|(model|build|manufacture) year|year (built|made|of)|\bper (h|d|m|y)"
+    r"|to (repair|fix|restore)|(model|build|manufacture) year|year (built|made|of)"
     r"|\b(usd|eur|euros?|gbp|chf|dollars?|deg[cf]?|degrees|kg|lbs?|rpm|psi|[km]pa|k[vwn])\b"
-    r"|\b[kmg]?hz\b|\w by$"
+    r"|\b[kmg]?hz\b|(inspected|tested|checked|reported|entered) by"
 )
 _TIME = _any_word(
     "time age life entry enter entered exit start started begin began since until till end ended "
@@ -38,7 +38,7 @@ _TIME = _any_word(
 )
 _COUNT = _any_word(
     "n nrep rep replicate repeat count qty quantity freq frequency units pcs pieces multiplicity "
-    "population tested inspected failures failed defects faults returns risk"
+    "population tested inspected failures failed defects faults returns risk observations"
 )
 _ATTRIBUTE = _any_word(
     "site location plant factory facility depot station region country city zone area building "
@@ -48,10 +48,11 @@ _ATTRIBUTE = _any_word(
     "pn sku barcode zip postcode phone customer client supplier vendor maker manufacturer operator "
     "technician tech inspector engineer crew team shift priority severity rating score level "
     "comment note remark description ambient load stress strain pressure force torque speed "
-    "current amp power watt flow vibration altitude latitude longitude lat lon mass length width "
+    "current amp power watt flow vibration altitude latitude longitude lat lon mass width "
     "height depth thickness diameter capacity dose ph rh mm cm bar percent pct expense spend fee "
-    "charge paid bill value budget revenue repaired reported closed sex gender specimen asset "
-    "heat thermal"
+    "charge paid bill budget revenue repaired reported closed sex gender specimen asset "
+    "heat thermal amps watts fees charges expenses",
+    plurals=False,  # "specimens" counts them
 )
 _END = _any_word(
     "until till end ended stop stopped observ\\w* obs last final total current censor\\w* "
@@ -86,8 +87,12 @@ def hint_of(name: str) -> Hint:
     spelled = _spelled(name)
     if _HARMLESS.search(spelled) or re.search(r"[$€£¥°%]", name):
         return Hint.HARMLESS
-    if _COUNT.search(spelled) or re.search(r"\b(no|number) of\b|\w size\b", spelled):
+    if _COUNT.search(spelled) or re.search(
+        r"\b(no|number) of\b|^(no|nr|num) \w|\w size\b", spelled
+    ):
         return Hint.COUNT
+    if spelled in ("no", "nr"):  # the row's number, or a count
+        return Hint.NONE
     if _TIME.search(spelled) or (words.unit_of(name) and len(spelled) > 1 and spelled != "rev"):
         return Hint.TIME
     if _ATTRIBUTE.search(spelled) or re.search(
@@ -124,6 +129,12 @@ def says_failures(name: str) -> bool:
         return True
     other = says_suspensions(name) or says_survivors(name) or is_aside(name) or words.role_of(name)
     return bool(_FAILURES.search(_spelled(name))) and not other
+
+
+def says_share_failed(name: str) -> bool:
+    """Whether a name is like "% failed"."""
+    share = "%" in name or re.search(r"percent|pct|fraction|proportion|share", _spelled(name))
+    return bool(share and _FAILURES.search(_spelled(name)))
 
 
 def says_suspensions(name: str) -> bool:

@@ -71,7 +71,8 @@ def _is_label(table: Table, at: int, hint: Hint, numbers: Vector, owner: Vector)
 def _other_unit(table: Table, name: str, clock: str) -> bool:
     """Whether a column measures use in another way than the time does, as cycles beside hours."""
     unit, own = words.unit_of(name), words.unit_of(clock)
-    passed_over = words.role_of(name) == "time" and not table.repairable
+    passed_over = words.role_of(name) == "time" and table.options.time_column is not None
+    passed_over = passed_over and not table.repairable
     return unit != own and bool(unit) and (bool(own) or passed_over)
 
 
@@ -112,9 +113,9 @@ def may_be_count(suspect: Suspect, *, tallied: bool) -> bool:
     given = finite(suspect.counts)
     if given.max() <= 1:
         return False
-    if suspect.hint != Hint.NONE or tallied:
-        return suspect.hint != Hint.TIME
-    if patterns.is_blocks(given):
+    if suspect.hint == Hint.COUNT or (tallied and np.ptp(given) > 0):
+        return True
+    if suspect.hint == Hint.TIME or patterns.is_blocks(given):
         return False
     spread = given.max() >= 2 * given.min() and not patterns.is_levels(given)
     return bool(given.min() <= 10 or (spread and np.median(given) <= 100))

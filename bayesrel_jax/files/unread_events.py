@@ -73,11 +73,7 @@ def _spans(table: Table, suspect: Suspect, clock: int, times: Vector) -> list[Do
             return [Doubt("is constant within a system, and beyond its last failure", [end])]
     starts = patterns.of_each(values, owner)
     if starts is None:
-        beyond = hints.says_end(table.name(at)) and patterns.never_above(times, values)
-        if beyond and not {"system", "upper"} & table.roles.keys() and patterns.is_levels(values):
-            trouble = "looks like the ends of several systems, which --system-column must name"
-            return [Doubt(trouble, [])]
-        return []
+        return _ends_of_unnamed_systems(table, suspect, times)
     if {"lower", "entry"} & table.roles.keys():
         return []
     gaps = table.options.gaps or table.named_as("time") == "gap"
@@ -88,6 +84,25 @@ def _spans(table: Table, suspect: Suspect, clock: int, times: Vector) -> list[Do
         start = Reading({"entry": at}, "it is the age at which the system's observation began")
         return [Doubt("is constant within a system, and before its first failure", [start])]
     return []
+
+
+def _ends_of_unnamed_systems(table: Table, suspect: Suspect, times: Vector) -> list[Doubt]:
+    """Ends that are constant under each label of another column, which then names the systems."""
+    values = suspect.ages
+    if values is None or suspect.hint == Hint.ATTRIBUTE or {"system", "upper"} & table.roles.keys():
+        return []
+    near = finite(values).min() <= 3 * finite(times).max() or hints.says_end(table.name(suspect.at))
+    if not (near and patterns.never_above(times, values)):
+        return []
+    readings = []
+    for at in table.spare():
+        labels = table.glance.codes(table.roles.get("by"), at)
+        repeats = at != suspect.at and labels.max() + 2 < len(labels)
+        if repeats and patterns.of_each(values, labels) is not None:
+            readings.append(
+                Reading({"system": at, "upper": suspect.at}, "they are systems and ends")
+            )
+    return [Doubt("looks like the ends of several systems", readings[:3])] if readings else []
 
 
 def _counts(table: Table, suspect: Suspect, clock: int, times: Vector) -> list[Doubt]:

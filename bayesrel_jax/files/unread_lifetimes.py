@@ -39,6 +39,13 @@ def judge(table: Table) -> None:
             doubts = bounds + counts
         refuse(table, suspect, _suspensions(table, suspect, known) + doubts)
     _refuse_lost_suspensions(table)
+    if not {"status", "found_failed", "suspended", "at_risk"} & roles.keys():
+        for at in table.spare():
+            if hints.says_share_failed(table.name(at)) and table.glance.numbers(at) is not None:
+                raise ValueError(
+                    f"{table.label(at)} says that not every unit failed: put the number that did "
+                    f"in a column named 'failed', or give {table.ignoring(at)}"
+                )
 
 
 def _refuse_lost_suspensions(table: Table) -> None:
@@ -94,6 +101,8 @@ def _likeliest_first(
     assert suspect.ages is not None
     values = suspect.ages
     tied = patterns.ordered_by_design(values, times) or patterns.ordered_by_design(times, values)
+    if suspect.hint == Hint.TIME:
+        return bounds + counts * (not tied)
     if suspect.hint == Hint.COUNT or counts[0].trouble == _BELOW_COUNT:
         return counts + bounds * (tied and suspect.hint != Hint.COUNT)
     if not np.isfinite(values).all() or not (tallied or values.all()):
@@ -188,8 +197,10 @@ def _may_be_upper(hint: Hint, values: Vector, times: Vector) -> bool:
     """Whether `values` could end the intervals that start at `times`, or the observation."""
     if patterns.ordered_by_design(times, np.where(values > 0, values, np.nan)):
         return bool((values > times).any())  # whatever stands for an open end, even 0 or -1
-    if hint == Hint.ATTRIBUTE or not patterns.never_above(times, values):
+    if not patterns.never_above(times, values):
         return False
+    if hint == Hint.ATTRIBUTE:
+        return bool(np.isinf(values).any())
     if not (values > times).any():  # a copy of the time, unless it leaves some ends open
         return bool((np.isnan(values) & ~np.isnan(times)).any())
     if hint == Hint.TIME or np.isinf(values).any() or patterns.overlap(times, values):
@@ -270,11 +281,14 @@ def _second_count(
     if hints.says_suspensions(name) or hints.says_survivors(name):
         once = Reading({"found_failed": roles["count"], "suspended": at}, _ONCE)
         return [Doubt("seems to hold suspensions", [withdrawn, once])]
-    if suspect.hint == Hint.TIME or not values.any():
+    if (suspect.hint == Hint.TIME and not below) or not values.any():
         return []
     if below:
         readings = whole_and_part(roles["count"], counts, at, values, owner)
-        readings.insert(0 if hints.says_failures(table.name("count")) else 2, withdrawn)
+        if hints.says_failures(table.name("count")):
+            readings.insert(0, withdrawn)
+        elif table.named_as("count") != "count":  # a plain "n" is of units, and not of failures
+            readings.append(withdrawn)
         return [Doubt(_BELOW_COUNT, readings)]
     if patterns.never_above(counts, values) and (values > counts).any():
         of_failures = hints.says_failures(table.name("count")) or table.options.count_column

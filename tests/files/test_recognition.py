@@ -195,12 +195,14 @@ def test_lifetimes_that_need_no_option(text, expected):
         ("von,bis / 0,4 / 4,8 / 7,7 / 9,inf", SPANS),
         ("a,b,c / 4,8,2 / 9,inf,3 / 20,30,8", [(4, 8, 2, 1), (9, INF, 3, 1), (20, 30, 8, 1)]),
         ("a,b,T / 4,8,2 / 9,inf,3 / 20,30,8", [(4, 8, 2, 1), (9, INF, 3, 1), (20, 30, 8, 1)]),
+        ("lower,upper,hours / 4,8,2 / 9,,3", [(4, 8, 2, 1), (9, INF, 3, 1)]),
         ("hours,heil / 9,20 / 13,", MARKED),
         ("kaputt,heil / 9,20 / 13,", MARKED),
         ("failures,suspensions / 9,20", MARKED[::2]),
         ("time status / 3 9 F / 7 13 F / 8 20 S", MARKED),
         ("hours / 1 120 / 2 340 / 3 560", [(t, t, 0, 1) for t in (120, 340, 560)]),
         ("time,status,k / 90,F,1 / 130,S,4", [(90, 90, 0, 1), (130, INF, 0, 4)]),
+        (f"hours,specimens,no. cracked{ONCE_ROWS}", ONCE),
         (f"hours,n,bad{ONCE_ROWS}", ONCE),
         (f"hours,wheels,failed{ONCE_ROWS}", ONCE),
         ("hours,failed,not failed / 10,4,46 / 20,9,61 / 35,12,28", ONCE),
@@ -232,7 +234,6 @@ def test_every_offer_gives_the_reading_that_it_describes():
     assert [(one.layout, one.failures, one.suspensions) for one in found] == [
         ("life table", 25, 25),
         ("inspections", 25, 85),
-        ("life table", 110, 25),
         ("lifetimes", 110, 0),
     ]
 
@@ -251,6 +252,7 @@ FLEET_ROWS = " / A,12,{0} / A,40,{0} / B,25,{1} / B,90,{1}"
         ("system,wann,bis" + FLEET_ROWS.format(100, 150), None, False),
         ("system,time,warranty" + FLEET_ROWS.format(100, 150), None, True),
         ("system,time,end,serial" + FLEET_ROWS.format("100,77", "150,78"), None, False),
+        ("line,time,cutoff" + FLEET_ROWS.format(100, 150), None, True),
         ("system,gap,until / A,12,100 / A,28, / B,25,150 / B,65,", None, False),
         ("system,time / A,12 / A,40 / A,100+ / B,25 / B,90 / B,150+", None, False),
         ("system,time,start,end" + FLEET_ROWS.format("0,100", "20,150"), [0, 20], False),
@@ -265,7 +267,7 @@ FLEET_ROWS = " / A,12,{0} / A,40,{0} / B,25,{1} / B,90,{1}"
 )
 def test_the_start_and_the_end_of_each_system(text, starts, refused):
     if refused:
-        with pytest.raises(ValueError, match="constant within a system"):
+        with pytest.raises(ValueError, match=r"constant within a system|ends of several"):
             read(load_events, text)
     fleet, account = (following_advice if refused else read)(load_events, text)
     assert (fleet.times.tolist(), fleet.system.tolist(), fleet.ends.tolist()) == FLEET
@@ -300,6 +302,7 @@ def test_counts_by_period(text):
         (load_lifetimes, "year;failures;withdrawn / 1;5;2 / 2;4;1.300", "row 3.*ambiguous"),
         (load_lifetimes, "failures,suspensions / n/a,20 / 15,25 / 30,", "row 2.*gap in the list"),
         (load_lifetimes, "time,status,suspensions / 5,F,20.5", "seems to hold suspensions"),
+        (load_lifetimes, "hours,n,share failed / 10,50,0.08 / 20,70,0.13", "not every unit failed"),
         (load_lifetimes, "time,upper / 5+,8", "row 2.*not a finite number"),
         (load_lifetimes, "time,status / 9+,F", "disagrees with the time's plus sign"),
         (load_lifetimes, "hours,tested,failed / 10,5,7 / 20,9,2", "row 2.*more than the units"),
