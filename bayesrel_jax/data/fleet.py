@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -49,7 +50,7 @@ class Fleet(Checked):
     system: Int[Array, " n"]
     ends: Float[Array, " k"]
     _real: Bool[Array, " n"]
-    starts: Float[Array, " k"] | None
+    starts: Float[Array, " k"] | None = eqx.field(metadata={"added": True})
 
     def __init__(self, systems: Iterable[Events] | _Rows, *, starts: Any = None) -> None:
         rows = systems if isinstance(systems, _Rows) else _join(list(systems))

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import bayesrel_jax as br
+from bayesrel_jax.study.storage.fingerprint import digest
 
 TIMES, SYSTEM = np.array([120.0, 400, 650, 820]), np.array([0, 0, 1, 1])
 STARTS, ENDS = np.array([0.0, 500]), np.array([900.0, 1000])
@@ -39,6 +40,11 @@ def test_a_common_end_does_not_make_the_bounds_exact():
     assert (beta.estimate, beta.method) == (pytest.approx(peak, rel=1e-6), "likelihood ratio")
     falls = [2 * (profile(peak, ends) - profile(end, ends)) for end in (beta.lower, beta.upper)]
     np.testing.assert_allclose(falls, stats.chi2.ppf(0.95, 1), rtol=1e-8)
+
+
+def test_a_fleet_with_no_starts_keeps_the_fingerprint_of_version_1():
+    assert digest(br.Fleet.from_rows([1.0], [0], [2.0])).startswith("41c9841bb105")
+    assert digest(FLEET) != digest(br.Fleet.from_rows(TIMES, SYSTEM, ENDS))
 
 
 def test_trend_tests_count_from_each_start():

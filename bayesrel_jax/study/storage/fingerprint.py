@@ -166,7 +166,12 @@ class Survey:
             yield getattr(item, "__dict__", None)
             yield [getattr(item, slot, None) for slot in slots if not _is_machinery(slot)]
         elif dataclasses.is_dataclass(item):
-            yield {f.name: getattr(item, f.name, None) for f in dataclasses.fields(item)}
+            # A field added since version 1 counts only where it is used.
+            yield {
+                f.name: getattr(item, f.name, None)
+                for f in dataclasses.fields(item)
+                if not (f.metadata.get("added") and getattr(item, f.name) is None)
+            }
         elif hasattr(item, "__array__"):
             yield np.asarray(item)
         elif hasattr(item, "__wrapped__"):
