@@ -6,6 +6,7 @@ against SciPy's adaptive quadrature at 1e-10.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -109,8 +110,13 @@ class Scenario:
         count: int,
         target: float | None,
         chunk: int | None = None,
+        batch: int | None = None,
     ) -> Contender:
-        """A study by `estimate(*columns)`. Without a `chunk`, it brings its own threads."""
+        """A study by `estimate(*columns)`. Without a `chunk`, it brings its own threads.
+
+        With a `batch`, it draws so many data sets at a time. That pays for a very quick peer, whose
+        arrays then stay in the cache.
+        """
         true = float(getattr(self.truth, self.target))
 
         def sums(columns: Columns, step: int) -> np.ndarray:
@@ -122,6 +128,8 @@ class Scenario:
 
         def run() -> np.ndarray:
             shares = 16 if count >= 1600 else 1
+            if batch is not None:
+                shares = math.ceil(count / batch)
             generators = np.random.default_rng(0).spawn(shares)
             draw = functools.partial(self.draw, count=count // shares)
             if chunk is None:

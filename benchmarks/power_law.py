@@ -12,7 +12,7 @@ def workloads(quick: bool) -> Iterator[Workload]:
         "power law study",
         study.ours(count),
         [
-            study.peer("NumPy, tabulated", peers.numpy_table, count, target=1.5, chunk=8192),
+            study.peer("NumPy, tabulated", peers.numpy_table, count, 1.5, chunk=8000, batch=40_000),
             study.peer(
                 "NumPy, a rule a data set", peers.numpy_burr, count // 2, target=5, chunk=512
             ),
