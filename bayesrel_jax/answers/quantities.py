@@ -18,7 +18,7 @@ from bayesrel_jax.inference.likelihood.wald import (
     delta_method,
     wald,
 )
-from bayesrel_jax.inference.posterior import Posterior
+from bayesrel_jax.inference.posterior import Posterior, interval_end
 from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.losses import AbsoluteError
 from bayesrel_jax.numerics.checks import as_real, parameter_fields
@@ -98,7 +98,9 @@ def add_posterior(asked: Asked, answers: list[Answer], post: Posterior, request:
         for answer in answers:
             answer.bayes_status = answer.credible_status = Status(int(post.status))
         return
-    quantiles = [post.quantile(asked.target, p) for p in request.probabilities]
+    middle, *ends = request.probabilities
+    quantiles = [post.quantile(asked.target, middle)]
+    quantiles += [interval_end(post, asked.target, p) for p in ends]
     add_quantiles(answers, quantiles)
     median = isinstance(request.loss, AbsoluteError)
     add_estimate(answers, quantiles[0] if median else post.estimate(asked.target, request.loss))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, namespace
+from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import Checked, Condition, as_real, check_rank, is_traced, within
 
 

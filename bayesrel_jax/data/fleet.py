@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bayesrel_jax.data.events import Events
-from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, namespace
+from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import (
     Checked,
     Condition,

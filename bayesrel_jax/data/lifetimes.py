@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import (
     Checked,
     Condition,
@@ -85,7 +86,7 @@ class Lifetimes(Checked):
         check_rank("Lifetimes", "lower", lower, 1)
         upper = _column("upper", upper, lower.size)
         failed = upper != math.inf
-        upper = array_module(lower, upper).where(failed, upper, lower)
+        upper = namespace(lower, upper).where(failed, upper, lower)
         return cls(lower, failed, counts=counts, upper=upper, entry=entry)
 
     @classmethod
@@ -99,7 +100,7 @@ class Lifetimes(Checked):
                 raise TypeError(f"Lifetimes.stack: item {index} is not a single Lifetimes")
         if len({None if d.causes is None else d.causes.shape[1] for d in data_sets}) > 1:
             raise ValueError("Lifetimes.stack: the data sets differ in their number of causes")
-        xp = array_module(data_sets)
+        xp = namespace(data_sets)
         rows = max(data.times.size for data in data_sets)
         has_upper = any(data.upper is not None for data in data_sets)
         has_entry = any(data.entry is not None for data in data_sets)
@@ -127,14 +128,14 @@ class Lifetimes(Checked):
     @property
     def failures(self) -> Float[Array, ""]:
         """The number of units that failed, at a known time or not."""
-        return array_module(self).where(self.failed, self.counts, 0.0).sum(axis=-1)
+        return namespace(self).where(self.failed, self.counts, 0.0).sum(axis=-1)
 
     @property
     def _latest(self) -> Float[Array, " n"]:
         """The time by which each failure had happened; for a suspension, its time."""
         if self.upper is None:
             return self.times
-        return array_module(self).where(self.failed, self.upper, self.times)
+        return namespace(self).where(self.failed, self.upper, self.times)
 
     @property
     def _exact(self) -> Bool[Array, " n"]:
@@ -146,12 +147,12 @@ class Lifetimes(Checked):
     def _first_failure(self) -> Float[Array, ""]:
         """The earliest time by which a unit is known to have failed; infinite if none did."""
         failed = self.failed & (self.counts > 0)
-        return array_module(self).where(failed, self._latest, math.inf).min()
+        return namespace(self).where(failed, self._latest, math.inf).min()
 
     @property
     def _last_survival(self) -> Float[Array, ""]:
         """The greatest age that a unit is known to have reached."""
-        return array_module(self).where(self.counts > 0, self.times, 0.0).max()
+        return namespace(self).where(self.counts > 0, self.times, 0.0).max()
 
     def _conditions(self) -> Iterator[Condition]:
         times, counts, upper, entry = self.times, self.counts, self.upper, self.entry
@@ -197,13 +198,8 @@ def _with_rows(data: Lifetimes, rows: int) -> Lifetimes:
     position = np.arange(rows)
     real = position < data.times.size
     longer = jax.tree.map(lambda column: column[np.where(real, position, 0)], data)
-    counts = array_module(data.counts).where(real, longer.counts, 0.0)
+    counts = namespace(data.counts).where(real, longer.counts, 0.0)
     return eqx.tree_at(lambda d: (d.failed, d.counts), longer, (longer.failed & real, counts))
-
-
-def array_module(*values: Any) -> Any:
-    """NumPy for concrete values, which keeps their digits and compiles nothing; else JAX's."""
-    return jnp if is_traced(values) else np
 
 
 def _column(name: str, values: Any, rows: int, ndim: int = 1) -> Array:

@@ -1,6 +1,5 @@
 """What the power law's likelihood needs of a failure history."""
 
-from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from bayesrel_jax.numerics.checks import is_traced
-
-
-def namespace(tree: Any) -> ModuleType:
-    """NumPy for concrete values, which keeps float64 and compiles nothing; else `jax.numpy`."""
-    return jnp if is_traced(tree) else np
+from bayesrel_jax.numerics.arrays import namespace
 
 
 def log_ratio(larger: Any, smaller: Any) -> Float[Array, "..."]:
@@ -72,6 +66,11 @@ class PowerLawStatistics(eqx.Module):
     def grouped(self) -> bool:
         """Whether the failure times are known only by interval."""
         return self.counts is not None
+
+    @property
+    def informative(self) -> Any:
+        """Whether there is a failure."""
+        return namespace(self).asarray(self.failures) > 0
 
     def _statistics(self) -> "PowerLawStatistics":
         return self

@@ -174,3 +174,5 @@ def _check_model(design: Design, model: Any) -> None:
             f"{type(design).__name__} simulates a PowerLaw, got {type(model).__name__}; "
             "for lifetimes use Complete, TypeI or TypeII"
         )
+    if hasattr(model, "_check_curves"):
+        model._check_curves(f"the design {type(design).__name__}")

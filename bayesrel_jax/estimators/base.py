@@ -34,6 +34,22 @@ class Estimator(eqx.Module):
         """
         return None
 
+    def _engine_model(self) -> Any:
+        """The model, if `fit` is just its posterior and a study may place that for itself."""
+        return None
+
+    def _asked(self, targets: tuple[Target, ...]) -> tuple[Target, ...]:
+        """What that posterior is asked for, when the study asks for `targets`."""
+        return targets
+
+    def _has_intervals(self) -> bool:
+        """Whether `interval` gives any."""
+        return type(self).interval is not Estimator.interval
+
+    def _reads_counts(self) -> bool:
+        """Whether `Lifetimes` may come with their rows merged or padded."""
+        return False
+
     def _bound(self, truth: Any) -> "Estimator":
         """This estimator with whatever it takes from a study's truth filled in."""
         return self

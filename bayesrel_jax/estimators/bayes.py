@@ -12,7 +12,9 @@ from bayesrel_jax.inference.targets import Target, evaluate
 from bayesrel_jax.inference.tuned.registry import tuned_posterior
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.censoring import reads_counts
 from bayesrel_jax.models.power_law import PowerLaw, adjusted
+from bayesrel_jax.numerics.checks import is_traced
 from bayesrel_jax.numerics.overrides import assuming, behaves_as
 from bayesrel_jax.numerics.status import Estimate, first_failure
 
@@ -66,9 +68,12 @@ class _AbstractBayes(Estimator):
     def _fitter(self) -> Callable[[Any], Any]:
         return _Update(self.model, self.options, self._quick)
 
-    def _asked(self, targets: tuple[Target, ...]) -> tuple[Target, ...]:
-        """What the posterior is asked for, when the study asks for `targets`."""
-        return targets
+    def _engine_model(self) -> Any:
+        plain = type(self) in (Bayes, PlugIn) and type(self.model) is BayesianModel
+        return self.model if plain and not self.options else None
+
+    def _reads_counts(self) -> bool:
+        return self._engine_model() is not None and reads_counts(self.model.family)
 
     def _tuned(self, truth: Any, design: Any, targets: tuple[Target, ...]) -> Estimator | None:
         if self.options:
@@ -118,8 +123,11 @@ class PlugIn(_AbstractBayes):
         if isinstance(target, str) and target in parts:
             return parts[target]
         status = first_failure(fit.status, *(_first(part.status) for part in parts.values()))
-        fitted = self.model.at(**{name: part.value for name, part in parts.items()})
-        return Estimate.of(evaluate(target, fitted).value, status=status)
+        values = {name: part.value for name, part in parts.items()}
+        if not is_traced(values) and status != 0:  # a model cannot be built from NaN
+            shape = eqx.filter_eval_shape(lambda v: evaluate(target, self.model.at(**v)), values)
+            return Estimate.of(jnp.full(shape.value.shape, jnp.nan), status=status)
+        return Estimate.of(evaluate(target, self.model.at(**values)).value, status=status)
 
 
 class AdjustedTheta(_AbstractBayes):

@@ -13,6 +13,7 @@ from bayesrel_jax.inference.likelihood.wald import delta_method, natural_scale, 
 from bayesrel_jax.inference.posterior import Interval
 from bayesrel_jax.inference.targets import Target, evaluate
 from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.censoring import reads_counts
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.checks import as_real, parameter_fields
@@ -60,6 +61,10 @@ class MaximumLikelihood(Estimator):
             )
         family = truth.family if isinstance(truth, BayesianModel) else type(truth)
         return MaximumLikelihood(family, **self.known)
+
+    def _reads_counts(self) -> bool:
+        plain = type(self) is MaximumLikelihood and self.family is not None
+        return plain and reads_counts(self.family)  # type: ignore[arg-type]
 
     def _tuned(self, truth: Any, design: Any, targets: tuple[Target, ...]) -> Estimator | None:
         # The package's own families have good starts already. With three unknowns or more there

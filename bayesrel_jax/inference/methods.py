@@ -13,15 +13,16 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
-from bayesrel_jax.inference.coordinates import log_prior_mass
+from bayesrel_jax.inference.engine.chart import log_prior_mass
+from bayesrel_jax.inference.engine.posterior import QuadraturePosterior, quadrature_posterior
+from bayesrel_jax.inference.engine.weigh import weigh
 from bayesrel_jax.inference.exact.conjugate import (
     GammaKernel,
     gamma_kernel,
     has_gamma_kernel,
     with_prior,
 )
-from bayesrel_jax.inference.posterior import Posterior, posterior_for
-from bayesrel_jax.inference.quadrature import QuadraturePosterior, quadrature_posterior
+from bayesrel_jax.inference.posterior import Posterior, posterior_for, refuse_batch
 from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.inference.weighted import effective_sample_size, expect
 from bayesrel_jax.models.base import BayesianModel, Model
@@ -34,8 +35,8 @@ from bayesrel_jax.numerics.checks import (
     parameter_fields,
 )
 from bayesrel_jax.numerics.expectations import Expectation, Probability, Quantile
+from bayesrel_jax.numerics.precision import tolerance
 from bayesrel_jax.numerics.programs import program
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.special import log_gamma_kernel
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.numerics.vector_draws import open_uniform
@@ -78,7 +79,7 @@ class _OnPoints(Posterior):
         return jnp.where(self.ok, effective_sample_size(self.log_weights), jnp.nan)
 
     def _weighted(self, target: Target, asked: Expectation, *, sampled: bool) -> Estimate:
-        QuadraturePosterior._refuse_batch(self)  # type: ignore[arg-type]
+        refuse_batch(self.status)
         models = _models(self.model, self.points)
         found = expect(models, target, asked, self.log_weights, sampled=sampled)
         valid = unless(
@@ -251,7 +252,7 @@ def _sample(
         u, log_proposal = _student_draws(key, method.draws, check.measure)
         models = jax.vmap(check.chart.model_at)(*u)
         points = {name: getattr(models, name) for name in model.unknown}
-        log_weights = jax.vmap(check.chart.log_density)(*u) - log_proposal
+        log_weights = jax.vmap(lambda *one: weigh(check.chart, one).log_density)(*u) - log_proposal
     else:
         keys = dict(zip(model.unknown, jax.random.split(key, len(model.unknown)), strict=True))
         points = {n: prior.sample(keys[n], (method.draws,)) for n, prior in method.proposal.items()}
@@ -277,7 +278,7 @@ def _student_draws(key: Array, draws: int, measure: Any) -> tuple[Array, Array]:
     """
     shares, grid = jax.lax.stop_gradient((measure.shares, measure.grid))
     size = grid.dimension
-    spread = [jnp.expand_dims(u, tuple(range(u.ndim, shares.ndim))) for u in grid.points]
+    spread = [jnp.expand_dims(u, tuple(range(u.ndim, shares.ndim))) for u in grid.nodes]
     nodes = jnp.stack([jnp.where(shares > 0, u, 0.0).ravel() for u in spread])
     weights = shares.ravel()[None]
     centre = jnp.sum(weights * nodes, axis=1, keepdims=True)

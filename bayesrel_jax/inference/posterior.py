@@ -1,6 +1,7 @@
 """`posterior`, and what every posterior can answer."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,8 @@ from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.numerics.checks import as_real, enforce, fresh, is_traced, within
 from bayesrel_jax.numerics.expectations import Expectation, Mean, Probability, Quantile, Variance
+from bayesrel_jax.numerics.precision import float_info, interval_tolerance, tolerance
 from bayesrel_jax.numerics.programs import program
-from bayesrel_jax.numerics.quadrature.rules import float_info
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate, Reported, Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import any_in_batch
 
@@ -77,12 +77,12 @@ class Posterior(Reported):
     def interval(self, target: Target, level: ArrayLike = 0.95) -> Interval:
         """The equal-tailed credible interval; for a curve, the pointwise band.
 
-        `quantile` gives either end with its error and status.
+        Ends hold a relative 1e-4. `quantile` gives either one to 1e-6, with its error and status.
         """
         level = as_real(level, "level")
         condition = within("level", level, 0.0, 1.0)
         enforce([condition])
-        ends = (self.quantile(target, (1 + side * level) / 2).value for side in (-1, 1))
+        ends = (interval_end(self, target, (1 + side * level) / 2).value for side in (-1, 1))
         return Interval(*(jnp.where(condition.holds, end, jnp.nan) for end in ends))
 
     def variance(self, target: Target) -> Estimate:
@@ -101,6 +101,21 @@ class Posterior(Reported):
         variance = self.variance(target)
         diverges = variance.status == int(Status.DOES_NOT_EXIST)
         return jnp.where(diverges, jnp.inf, jnp.sqrt(variance.value))
+
+
+def interval_end(post: Posterior, target: Target, probability: ArrayLike) -> Estimate:
+    """A quantile that need only be as accurate as the end of an interval."""
+    ask = functools.partial(Quantile, leeway=interval_tolerance() / tolerance())
+    return post._for_each(target, ask, as_real(probability, "probability"))
+
+
+def refuse_batch(status: Array) -> None:
+    """Raise if a posterior that `vmap` returned is asked a question outside `vmap`."""
+    if np.ndim(status):
+        raise ValueError(
+            "this is a batch of posteriors: ask for estimates inside jax.vmap, "
+            "as in jax.vmap(lambda post: post.estimate(...))(batch)"
+        )
 
 
 def _least() -> float:
@@ -133,9 +148,8 @@ def combine(loss: Loss, parts: list[Estimate]) -> Estimate:
 
 
 posterior_for = Registry[Posterior](
-    Model=["quadrature", "methods"],
-    PowerLaw=["power_law.posterior"],
-    Weibull=["exact.conjugate", "lifetimes.weibull_posterior"],
+    Model=["engine.posterior", "methods"],
+    Weibull=["exact.conjugate"],
     WeibullTheta=["exact.conjugate"],
     Exponential=["exact.conjugate"],
     Gamma=["exact.conjugate"],

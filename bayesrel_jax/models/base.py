@@ -97,6 +97,19 @@ class Model(Checked):
         """
         return parameter_fields(cls)[name].metadata["domain"]
 
+    @classmethod
+    def _bounded_by_data(cls, unknown: Collection[str]) -> bool:
+        """Whether `_bounds` reads the data for any of these parameters."""
+        return cls._bounds.__func__ is not Model._bounds.__func__  # type: ignore[attr-defined]
+
+    @classmethod
+    def _shape_and_scale(cls, summary: Any) -> tuple[str, str] | None:
+        """The names of a shape, and of a scale that a Jeffreys prior integrates out; or None.
+
+        A family that has them gives `_log_profile` and `_given_total_hazard` too.
+        """
+        return None
+
 
 class BayesianModel(Checked):
     """A model whose unknown parameters have priors. Build one with `Model.with_priors`."""

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bayesrel_jax.data.lifetimes import Lifetimes, array_module
+from bayesrel_jax.data.lifetimes import Lifetimes
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import is_traced
 from bayesrel_jax.numerics.overrides import overrides
 
@@ -52,11 +53,17 @@ def reads_counts(family: type) -> bool:
 
 def group(data: Lifetimes) -> Groups:
     """Sort the rows of `data`, and merge those censored alike where their values are known."""
-    xp = array_module(data)
+    xp = namespace(data)
     present = data.counts > 0
     latest = xp.where(present, data._latest, 0.0).max()
     spare = xp.where(latest > 0, latest, 1.0)
-    suspensions = _select(data.times, data.counts, present & ~data.failed, spare)
+    failures = _masked(data.times, data.counts, data._exact, spare)
+    # Under a trace the counts may be unknown, while it is known which rows are failures.
+    by_row = is_traced(data.times) and not is_traced(data.failed)
+    if by_row and np.any(data.failed):
+        failures = Rows(*(column[np.flatnonzero(data.failed)] for column in failures))
+    suspended = ~data.failed if by_row and is_traced(present) else present & ~data.failed
+    suspensions = _select(data.times, data.counts, suspended, spare)
     intervals = entries = None
     if suspensions is not None:
         suspensions = _masked(*suspensions, suspensions.times > 0, spare)
@@ -66,9 +73,7 @@ def group(data: Lifetimes) -> Groups:
         intervals = _select(pairs, data.counts, present & data.failed & ~data._exact, spare_pair)
     if data.entry is not None:
         entries = _select(data.entry, data.counts, present & (data.entry > 0), spare)
-    return Groups(
-        _masked(data.times, data.counts, data._exact, spare), suspensions, intervals, entries
-    )
+    return Groups(failures, suspensions, intervals, entries)
 
 
 def with_spare_rows(groups: Groups) -> Groups:
@@ -86,7 +91,7 @@ def with_spare_rows(groups: Groups) -> Groups:
 
 def _masked(times: Array, counts: Array, chosen: Array, spare: Array) -> Rows:
     """All rows, with those not `chosen` turned into padding. `spare` serves if none is chosen."""
-    xp = array_module(times, counts, chosen, spare)
+    xp = namespace(times, counts, chosen, spare)
     chosen = chosen & (counts > 0)
     column = chosen.reshape(-1, *(1,) * (times.ndim - 1))
     filler = xp.where(chosen.any(), xp.asarray(times)[xp.argmax(chosen)], spare)

@@ -37,6 +37,8 @@ class Distribution(Model):
     """
 
     _data_types: ClassVar[tuple[type, ...]] = (Lifetimes,)
+    # Whether a sample is the start of any larger one from the same key.
+    _draws_in_order: ClassVar[bool] = True
     _mle_options: ClassVar[tuple[str, ...]] = ("start",)
 
     @abc.abstractmethod

@@ -38,7 +38,7 @@ from bayesrel_jax.numerics.checks import (
 )
 from bayesrel_jax.numerics.complex_functions import rounded
 from bayesrel_jax.numerics.expectations import Mean, Variance
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
+from bayesrel_jax.numerics.precision import tolerance
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 
 Kind = Literal["gamma", "simple"] | LevyMeasure

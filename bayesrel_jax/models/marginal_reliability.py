@@ -17,7 +17,7 @@ from bayesrel_jax.numerics import rice_moments
 from bayesrel_jax.numerics.checks import is_traced
 from bayesrel_jax.numerics.complex_functions import as_complex, rounded
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp, Mean, Variance
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
+from bayesrel_jax.numerics.precision import tolerance
 from bayesrel_jax.numerics.rice_moments import Moment, Request, Survey
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 

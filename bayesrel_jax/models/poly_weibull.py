@@ -42,6 +42,7 @@ class PolyWeibull(CompetingRisks):
     beta: Real = parameter(0.0, ndim=1)
     theta: Real = parameter(0.0, ndim=1)
 
+    _draws_in_order: ClassVar[bool] = False
     _mle_options: ClassVar[tuple[str, ...]] = ("causes", "start")
 
     def _conditions(self) -> Iterator[Condition]:

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
-from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, log_share, namespace
+from bayesrel_jax.data.statistics import PowerLawStatistics, log_ratio, log_share
 from bayesrel_jax.models.base import Model
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import (
     Condition,
     Real,
@@ -170,6 +171,24 @@ class PowerLaw(AbstractPowerLaw):
         """ln θ."""
         return jnp.log(self.theta)
 
+    @classmethod
+    def _shape_and_scale(cls, summary: Any) -> tuple[str, str] | None:
+        return ("beta", "theta") if cls is PowerLaw else None
+
+    @classmethod
+    def _log_profile(cls, data: PowerLawStatistics, beta: Array) -> Array:
+        """ln L less ln[G^n exp(-G)], where G is the expected number of failures."""
+        a, b = data.log_profile(beta)
+        return a - data.failures * b
+
+    @classmethod
+    def _given_total_hazard(
+        cls, data: PowerLawStatistics, known: Mapping[str, Array], beta: ArrayLike, log_g: Array
+    ) -> "PowerLawInLogs":
+        """The process with this β under which ln G is `log_g`."""
+        x = log_g - data.log_profile(beta)[1]
+        return PowerLawInLogs(as_real(beta), data.log_end - x / beta)
+
 
 class PowerLawInLogs(AbstractPowerLaw):
     """The same process by ln θ, for where a small β puts θ outside the floating-point range."""
@@ -189,8 +208,7 @@ def adjusted(beta: ArrayLike, data: Any) -> PowerLawInLogs:
     Its θ is the adjusted estimate: the MLE given β, which for one system is T / n^(1/β).
     """
     statistics = PowerLaw._summarise(data, {})
-    x = jnp.log(statistics.failures) - statistics.log_profile(beta)[1]
-    return PowerLawInLogs(as_real(beta), statistics.log_end - x / beta)
+    return PowerLaw._given_total_hazard(statistics, {}, beta, jnp.log(statistics.failures))
 
 
 def _age(name: str, t: Any) -> Float[Array, "..."]:

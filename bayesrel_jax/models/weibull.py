@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.numerics import vector_draws, vector_log
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.overrides import assuming, overrides
 from bayesrel_jax.numerics.programs import program
@@ -66,6 +67,13 @@ class Exposure(NamedTuple):
     survived: Spans
     intervals: Spans | None
     possible: Bool[Array, ""]
+
+    @property
+    def informative(self) -> Any:
+        """Whether there is a failure and some time on test, or else the data are impossible."""
+        xp = namespace(self)
+        tested = xp.any(xp.asarray(self.survived.counts) > 0)
+        return ~xp.asarray(self.possible) | (xp.asarray(self.failures) > 0) & tested
 
     def log_total(self, shape: ArrayLike) -> Float[Array, ""]:
         """ln Σ (end^shape - start^shape) over what was survived: the total time on test."""
@@ -208,6 +216,10 @@ class WeibullFamily(Distribution):
             return -math.inf, data._first_failure
         return super()._bounds(name, data, values)
 
+    @classmethod
+    def _bounded_by_data(cls, unknown: Collection[str]) -> bool:
+        return "location" in unknown
+
 
 class Weibull(WeibullFamily):
     """R(t) = exp[-((t - location) / scale)^shape].
@@ -225,6 +237,27 @@ class Weibull(WeibullFamily):
 
     def _log_age(self, log_cumulative_hazard: Array) -> Array:
         return jnp.log(self.scale) + log_cumulative_hazard / self.shape
+
+    @classmethod
+    def _shape_and_scale(cls, summary: Any) -> tuple[str, str] | None:
+        free = cls is Weibull and isinstance(summary, Exposure) and summary.intervals is None
+        return ("shape", "scale") if free else None
+
+    @classmethod
+    def _log_profile(cls, data: Exposure, shape: Array) -> Array:
+        """ln L less ln[G^r exp(-G)], where G is the total cumulative hazard."""
+        log_total = data.log_total(shape)
+        each = jnp.log(shape) - log_total - jnp.log(data.reference)
+        profile = data.failures * each + (shape - 1) * data.log_failures
+        return jnp.where(data.possible, jnp.where(log_total > -jnp.inf, profile, 0.0), -jnp.inf)
+
+    @classmethod
+    def _given_total_hazard(
+        cls, data: Exposure, known: Mapping[str, Array], shape: Array, log_g: Array
+    ) -> "WeibullInLogs":
+        """The distribution with this shape under which ln G is `log_g`."""
+        level = log_g - data.log_total(shape)
+        return WeibullInLogs(shape, known["location"], reference=data.reference, level=level)
 
 
 class WeibullTheta(WeibullFamily):

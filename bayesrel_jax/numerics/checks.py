@@ -95,9 +95,10 @@ def all_hold(conditions: Iterable[Condition]) -> Bool[Array, ""]:
     # A reduction costs far more than a comparison, so conditions of one shape share one.
     by_shape: dict[tuple[int, ...], Any] = {}
     for condition in conditions:
-        shape = jnp.shape(condition.holds)
+        shape = np.shape(condition.holds)
         by_shape[shape] = by_shape.get(shape, True) & condition.holds
-    return functools.reduce(operator.and_, map(jnp.all, by_shape.values()), jnp.asarray(True))
+    xp: Any = jnp if is_traced(list(by_shape.values())) else np
+    return functools.reduce(operator.and_, map(xp.all, by_shape.values()), xp.asarray(True))
 
 
 def parameter(

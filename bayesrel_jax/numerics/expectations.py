@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayesrel_jax.numerics.checks import Checked, Real, parameter
@@ -18,12 +17,6 @@ class Quantity(NamedTuple):
 
     value: Float[Array, "..."]
     log: Float[Array, "..."] | None
-
-    def extremes(self, among: Array | bool) -> tuple[Array, Array]:
-        """The least and greatest of the values `among` those given, NaN apart."""
-        counted = among & ~jnp.isnan(self.value)
-        least = jnp.min(jnp.where(counted, self.value, jnp.inf))
-        return least, jnp.max(jnp.where(counted, self.value, -jnp.inf))
 
 
 Scale = Literal["value", "log", "odds"]
@@ -45,9 +38,13 @@ class LogMeanExp(Checked):
 
 
 class Quantile(Checked):
-    """The least value that g stays at or below with the given probability."""
+    """The least value that g stays at or below with the given probability.
+
+    Its error may be `leeway` times what is allowed of an estimate.
+    """
 
     probability: Real = parameter(0.0, 1.0)
+    leeway: Real = parameter(0.0, default=1.0)
 
 
 class Probability(Checked):

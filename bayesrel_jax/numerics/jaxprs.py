@@ -154,10 +154,10 @@ def constants(traced: Any) -> list[Any]:
 
 
 @_or_none
-def largest_array(traced: Any) -> int:
-    """The size of the largest array that depends on the last input, and that an output needs."""
+def largest_array(traced: Any, inputs: int = 1) -> int:
+    """The size of the largest array that depends on the last `inputs`, and that is needed."""
     jaxpr = traced.jaxpr
-    varying = [var is jaxpr.invars[-1] for var in jaxpr.invars]
+    varying = [index >= len(jaxpr.invars) - inputs for index in range(len(jaxpr.invars))]
     return max(_sizes(jaxpr, varying, [True] * len(jaxpr.outvars)), default=1) or 1
 
 

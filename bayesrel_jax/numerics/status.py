@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import is_traced
+from bayesrel_jax.numerics.precision import float_info
 
 
 class Status(enum.IntEnum):
@@ -33,7 +35,8 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """What happened, and what to try next."""
-        return _MESSAGES[self]
+        single = self is Status.INACCURATE and float_info().bits < 64
+        return _MESSAGES[self] + (" Float64 may be enough." if single else "")
 
 
 _MESSAGES = {
@@ -52,8 +55,9 @@ _MESSAGES = {
         "values between 0 and 1; the logarithmic and general entropy losses need positive ones."
     ),
     Status.INACCURATE: (
-        "The result could not be computed to the required accuracy. Use float64, a smooth "
-        "target, or a prior with a lighter tail."
+        "The result could not be computed to the required accuracy: the target or the model is "
+        "too rough, or a tail is too heavy. Use a smooth target, a quantile in place of a mean, "
+        "or a prior with a lighter tail."
     ),
     Status.NOT_FINITE: "The model or target gave NaN or infinity where it matters. Check both.",
     Status.NO_FINITE_MLE: (
@@ -80,14 +84,15 @@ _MESSAGES = {
 
 def unless(holds: ArrayLike, status: Status) -> Int[Array, "..."]:
     """OK where `holds`, and `status` elsewhere."""
-    return jnp.where(holds, np.int32(Status.OK), np.int32(status))
+    return namespace(holds).where(holds, np.int32(Status.OK), np.int32(status))
 
 
 def first_failure(*statuses: ArrayLike) -> Int[Array, "..."]:
     """Elementwise, the first of `statuses` that is not OK."""
-    *earlier, result = jnp.broadcast_arrays(*(jnp.asarray(s, jnp.int32) for s in statuses))
+    xp = namespace(statuses)
+    *earlier, result = xp.broadcast_arrays(*(xp.asarray(s, np.int32) for s in statuses))
     for status in reversed(earlier):
-        result = jnp.where(status != 0, status, result)
+        result = xp.where(status != 0, status, result)
     return result
 
 
@@ -128,7 +133,7 @@ class Estimate(Reported):
         has_error = (status == 0) | (status == int(Status.INACCURATE))
         # A product, so that the gradient of a failed estimate is NaN too, and not a quiet 0.
         value = value * jnp.where(status == 0, 1.0, jnp.nan)
-        return cls(value, jnp.where(has_error, error, jnp.nan), status)
+        return cls(value, jnp.where(has_error, error, jnp.nan), jnp.asarray(status))
 
     def __float__(self) -> float:
         return float(self.value)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -125,3 +125,30 @@ class Staged(eqx.Module):
 
     def __call__(self, argument: Any) -> Array:
         return self.formula(self.numbers, jax.tree.leaves(argument))[0]
+
+
+def equal_trees(one: Any, other: Any) -> Bool[Array, ""] | None:
+    """Whether two pytrees hold equal numbers; None if they differ in anything else."""
+    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
+    if structure != other_structure:  # type: ignore[operator]
+        return None
+    equal = jnp.asarray(True)
+    for a, b in zip(leaves, others, strict=True):
+        if eqx.is_array(a) and eqx.is_array(b) and a.shape == b.shape:
+            equal &= jnp.all(jnp.asarray(a) == jnp.asarray(b))
+        elif eqx.is_array(a) or eqx.is_array(b) or not (a is b or a == b):
+            return None
+    return equal
+
+
+def look_up(key: Any, entries: Sequence[tuple[Any, Result]]) -> tuple[Array, Result] | None:
+    """Whether a traced pytree is the key of an entry, and if so its value; None if it cannot be."""
+    candidates = [(equal_trees(key, own), value) for own, value in entries]
+    possible = [(equal, value) for equal, value in candidates if equal is not None]
+    if not possible:
+        return None
+    found, result = possible[0]
+    for equal, value in possible[1:]:
+        found |= equal
+        result = jax.tree.map(functools.partial(jnp.where, equal), value, result)
+    return found, result

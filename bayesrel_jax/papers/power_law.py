@@ -14,9 +14,9 @@ import numpy as np
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
+from bayesrel_jax.designs.padded import FirstFailures
 from bayesrel_jax.papers import crow, figures
 from bayesrel_jax.papers.cells import Computed
-from bayesrel_jax.papers.padding import FirstFailures
 from bayesrel_jax.papers.session import Session, measured, of_means, shared
 from bayesrel_jax.report.document import Figure
 

@@ -45,7 +45,7 @@ def _replay(job: Job, index: int) -> Replicate:
     outcome = jax.tree.map(lambda x: x[0], job.outcomes(index, index + 1))
     (words,) = words_of(job.keys(index, index + 1))
     with job.scope():
-        kernel = job.engine.kernel
+        kernel = job.pipeline.kernel
         truth, data = jax.device_get(_simulate(Structure(kernel), arrays_of(kernel), words))
     cells = {
         (estimator, target): cell

@@ -89,7 +89,7 @@ def test_estimators_with_equal_models_share_one_fit():
         "log": estimators.PlugIn(model(1.0), losses.Logarithmic()),
     }
     kernel = Kernel.of(br.Study(br.Gamma(2.0, 1.0), designs.Complete(5), "shape", chosen))
-    assert kernel.with_estimators(chosen).uses == (0, 1, 0)
+    assert kernel.only(range(3)).uses == (0, 1, 0)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ Comparing the two precisions compiles a model twice, so the suite does it only f
 compile quickly. Run this file as a script to compare them all, and to print the errors.
 """
 
+import dataclasses
 import functools
 import re
 import sys
@@ -14,10 +15,11 @@ import pytest
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
+from bayesrel_jax.inference.engine.pilot import ladder_for
+from bayesrel_jax.inference.tuned.designs import tuned_design
 from bayesrel_jax.study.execution.batching import replicate_of, run_chunks, words_of
 from bayesrel_jax.study.execution.devices import precision
-from bayesrel_jax.study.execution.engine import tuned
-from bayesrel_jax.study.execution.kernel import Kernel
+from bayesrel_jax.study.execution.kernel import Kernel, Outcome
 from bayesrel_jax.study.execution.structure import Structure, arrays_of
 
 
@@ -104,15 +106,44 @@ STUDIES = {
 }
 
 
+class OnLadder(estimators.Bayes):
+    """An estimator on one rung, in one piece."""
+
+    def fit(self, data):
+        reader, rung = self.options["ladder"]
+        return rung(reader(data))
+
+
 @functools.cache
 def single_precision(name):
-    """The study's kernel with both its stand-ins and their originals, as a run would use both."""
+    """The study's kernel with its stand-ins or first rungs, and their originals, as a run has."""
     with precision("float32"):
         original = Kernel.of(STUDIES[name]())
-        quick, repairs = tuned(original)
-        chosen = dict(zip(quick.estimator_names, quick.estimators, strict=True))
-        chosen |= {f"{quick.estimator_names[e]}, repaired": original.estimators[e] for e in repairs}
-        return quick.with_estimators(chosen)
+        design = tuned_design(original.design, original.truth)
+        original = dataclasses.replace(original, design=design)
+        chosen = {}
+        for title, given in zip(original.estimator_names, original.estimators, strict=True):
+            chosen[title] = given._tuned(original.truth, design, original.targets) or on_rung(
+                original, given
+            )
+            if chosen[title] is not given:
+                chosen[f"{title}, repaired"] = given
+        names, parts = tuple(chosen), tuple(chosen.values())
+        both = dataclasses.replace(original, estimator_names=names, estimators=parts)
+        return both.only(range(len(names)))
+
+
+def on_rung(kernel, given):
+    if type(given) is not estimators.Bayes or given._engine_model() is None:
+        return given
+    keys = words_of(np.arange(256, dtype=np.uint64))
+    pilot = jax.device_get(jax.jit(jax.vmap(lambda words: kernel.simulate(words)[1]))(keys))
+    ladder = ladder_for(given.model, pilot, kernel.targets, intervals=True)
+    return (
+        OnLadder(given.model, given.loss, ladder=(ladder.reader, ladder.rungs[0]))
+        if ladder
+        else given
+    )
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -130,7 +161,7 @@ def errors(name, count):
     """By estimator, the largest relative error in float32, and the share that it flags."""
     kernel, original = single_precision(name), Kernel.of(STUDIES[name]())
     reference = dict(zip(original.estimator_names, original.estimators, strict=True))
-    double = original.with_estimators(reference)
+    double = original.only(range(len(reference)))
 
     def batched(function, kernel, *arguments):
         structure, arrays = Structure(kernel), arrays_of(kernel)
@@ -138,16 +169,20 @@ def errors(name, count):
         rows = (jax.tree.map(lambda x, i=i: x[i], arguments) for i in range(count))
         return jax.tree.map(lambda *x: np.stack(x), *(one(arrays, row) for row in rows))
 
+    def estimate(kernel, truth, data):
+        truths, valid = kernel.truths(truth)
+        return Outcome(truths, kernel.cells(truths, valid, data))
+
     def simulate_and_estimate(kernel, words):
         drawn = kernel.simulate(words)
-        return drawn, kernel.estimate(*drawn)
+        return drawn, estimate(kernel, *drawn)
 
     with precision("float32"):
         keys = words_of(np.arange(count, dtype=np.uint64))
         drawn, single = batched(simulate_and_estimate, kernel, keys)
     with precision("float64"):
         drawn = jax.tree.map(lambda x: x.astype(float) if x.dtype == np.float32 else x, drawn)
-        exact = dict(zip(reference, batched(Kernel.estimate, double, *drawn).cells, strict=True))
+        exact = dict(zip(reference, batched(estimate, double, *drawn).cells, strict=True))
     found = {}
     for estimator, (cell,) in zip(kernel.estimator_names, single.cells, strict=True):
         (wanted,), ok = exact[estimator.removesuffix(", repaired")], cell.status == 0

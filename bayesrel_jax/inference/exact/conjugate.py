@@ -8,9 +8,9 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.inference.coordinates import ParameterChart
-from bayesrel_jax.inference.posterior import Posterior, posterior_for
-from bayesrel_jax.inference.quadrature import QuadraturePosterior, on_chart
+from bayesrel_jax.inference.engine.chart import ParameterChart
+from bayesrel_jax.inference.engine.posterior import QuadraturePosterior, on_chart
+from bayesrel_jax.inference.posterior import Posterior, posterior_for, refuse_batch
 from bayesrel_jax.inference.targets import Curve, Target
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.exponential import Exponential
@@ -97,15 +97,10 @@ class ConjugatePosterior(Posterior):
     def _quadrature(self) -> QuadraturePosterior:
         chart = ParameterChart(self.model, self.summary, None, self.model.unknown)
         proper = self.status != int(Status.IMPROPER_POSTERIOR)
-        return on_chart(
-            chart, self.model, self.data, earlier=unless(proper, Status.IMPROPER_POSTERIOR)
-        )
-
-    def _refuse_batch(self) -> None:
-        QuadraturePosterior._refuse_batch(self)  # type: ignore[arg-type]
+        return on_chart(chart, self.data, earlier=unless(proper, Status.IMPROPER_POSTERIOR))
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
-        self._refuse_batch()
+        refuse_batch(self.status)
         weibull = self.model.family is not Gamma
         curve = target.name if isinstance(target, Curve) and weibull else None
         scale = isinstance(target, str) and target == self.model.unknown[0]
@@ -115,12 +110,12 @@ class ConjugatePosterior(Posterior):
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
-        self._refuse_batch()
+        refuse_batch(self.status)
         return jnp.where(self.ok, _log_evidence(self.model, self.summary, self.kernel), jnp.nan)
 
     def density(self, target: Target, x: ArrayLike) -> Float[Array, "..."]:
         """The posterior density of a scalar target at `x`, to the accuracy that a plot needs."""
-        self._refuse_batch()
+        refuse_batch(self.status)
         return self._quadrature().density(target, x)
 
 
@@ -224,17 +219,23 @@ def _status(model: BayesianModel, data: Lifetimes, summary: Any, kernel: GammaKe
     )
 
 
+def is_conjugate(model: BayesianModel, complete: bool) -> bool:
+    """Whether the posterior has a closed form, on `complete` data or on right-censored ones."""
+    if not has_gamma_kernel(model.family, model.known) or (model.family is Gamma and not complete):
+        return False
+    (prior,) = model.priors.values()
+    return type(prior) is Jeffreys or (type(prior) is InverseGamma and model.family is not Weibull)
+
+
 @posterior_for(Weibull)
 @posterior_for(WeibullTheta)
 @posterior_for(Exponential)
 @posterior_for(Gamma)
 def _conjugate_posterior(model: BayesianModel, data: Lifetimes, **options: Any) -> Posterior | None:
     family = model.family
-    if options or not has_gamma_kernel(family, model.known):
+    if options or not is_conjugate(model, complete=True):
         return None
     (prior,) = model.priors.values()
-    if type(prior) is not Jeffreys and (type(prior) is not InverseGamma or family is Weibull):
-        return None
     summary = family._summarise(data, model.known)
     spoilers = summary[1:] if family is Gamma else [summary.intervals]
     if any(rows is not None for rows in spoilers):

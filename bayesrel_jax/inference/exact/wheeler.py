@@ -7,8 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.johnson_sb import JohnsonSB
-from bayesrel_jax.numerics.quadrature.rules import float_info
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
+from bayesrel_jax.numerics.precision import float_info, tolerance
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import stop_gradient
 

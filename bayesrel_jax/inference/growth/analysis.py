@@ -12,12 +12,13 @@ from jaxtyping import Array, Float
 from bayesrel_jax.data.events import Events
 from bayesrel_jax.data.fleet import Fleet
 from bayesrel_jax.data.grouped import GroupedEvents
-from bayesrel_jax.data.statistics import log_ratio, namespace
+from bayesrel_jax.data.statistics import log_ratio
 from bayesrel_jax.inference.growth import bounds as growth_bounds
 from bayesrel_jax.inference.growth import trend_tests
 from bayesrel_jax.inference.growth.trend_tests import SignificanceTest
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle
 from bayesrel_jax.models.power_law import PowerLaw
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import as_real, check_rank, enforce, is_traced, within
 from bayesrel_jax.numerics.status import Status
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bayesrel_jax.data.lifetimes import Lifetimes, array_module
+from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit, mle_for
 from bayesrel_jax.inference.likelihood.general import general_mle
 from bayesrel_jax.inference.likelihood.unknowns import Typical
@@ -18,6 +18,7 @@ from bayesrel_jax.models.johnson_sb import JohnsonSB, log_odds
 from bayesrel_jax.models.lognormal import LogNormal
 from bayesrel_jax.models.transformed_normal import normal_statistics
 from bayesrel_jax.models.weibull import Exposure, Weibull, WeibullTheta, exposure
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
@@ -51,7 +52,7 @@ def _guess_scale(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) 
     scale = (data.counts * data._latest).sum() / data.failures
     guess = {"shape": 1.0, "scale": scale}
     if "location" not in known:
-        margin = typical.time * array_module(typical).minimum(typical.spread, 1) / 2
+        margin = typical.time * namespace(typical).minimum(typical.spread, 1) / 2
         guess["location"] = data._first_failure - margin
     return guess
 
@@ -152,7 +153,7 @@ def _guess_gamma(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) 
         return {}
     by_moments = typical.spread**-2 + 0.5 / typical.spread
     complete = data.failures == data.units
-    shape = known.get("shape", array_module(data).where(complete, by_moments, 1.0))
+    shape = known.get("shape", namespace(data).where(complete, by_moments, 1.0))
     total = (data.counts * data._latest).sum()
     return {"shape": shape, "scale": total / (shape * data.failures)}
 
@@ -176,14 +177,14 @@ def normal_mle(
 def _guess_lognormal(
     data: Lifetimes, typical: Typical, known: Mapping[str, Array]
 ) -> dict[str, Any]:
-    xp = array_module(data)
+    xp = namespace(data)
     sigma = xp.where(data.failures == data.units, typical.spread, xp.maximum(typical.spread, 1))
     return {"mu": xp.log(typical.time), "sigma": sigma}
 
 
 def _guess_johnson(data: Lifetimes, typical: Typical, known: Mapping[str, Array]) -> dict[str, Any]:
     """Bounds well clear of the data, since the likelihood is unbounded very close to them."""
-    xp, first, last = array_module(data), data._first_failure, data._last_survival
+    xp, first, last = namespace(data), data._first_failure, data._last_survival
     margin = xp.where(last > first, last - first, typical.time) / 4
     location = first - margin
     if "scale" in known:

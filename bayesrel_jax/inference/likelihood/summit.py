@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bayesrel_jax.numerics.newton import Objective, Peak, Terrain, climb, differentiable
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
+from bayesrel_jax.numerics.precision import tolerance
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
 # A regular peak takes about fifteen steps. A batch waits for any search that crawls along a ridge.

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bayesrel_jax.data.lifetimes import Lifetimes, array_module
+from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.base import Model
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import parameter_fields
 
 # Starting values for each parameter, and the most combinations of them to try.
@@ -37,7 +38,7 @@ class _Range(NamedTuple):
     high: Any
 
     def value(self, u: Array) -> Array:
-        xp = array_module(u)
+        xp = namespace(u)
         if self.high is None:
             return u if self.low is None else self.low + xp.exp(u)
         if self.low is None:
@@ -45,7 +46,7 @@ class _Range(NamedTuple):
         return self.low + (self.high - self.low) * xp.exp(-xp.logaddexp(0.0, -u))
 
     def coordinate(self, x: Array) -> Array:
-        xp = array_module(x, self)
+        xp = namespace(x, self)
         if self.high is None:
             return x if self.low is None else xp.log(x - self.low)
         if self.low is None:
@@ -58,7 +59,7 @@ class _Range(NamedTuple):
 
     def starts(self, typical: Typical) -> Float[Array, " starts"]:
         """Coordinates that suit a pure number, a time, a rate, their powers or their logarithms."""
-        xp, (time, spread) = array_module(typical), typical
+        xp, (time, spread) = namespace(typical), typical
         log_time, log_spread = xp.log(time), xp.log(spread)
         if self.low is not None and self.high is not None:
             return xp.linspace(-4.5, 4.5, _STARTS_EACH)
@@ -115,7 +116,7 @@ class Unknowns(eqx.Module):
 
         A parameter that is neither `given` nor guessed takes several values, scaled to the data.
         """
-        xp, order = array_module(self, given), self._order
+        xp, order = namespace(self, given), self._order
         typical = _typical(self.data)
         given = {**({} if guess is None else guess(self.data, typical, self.known)), **given}
         choices = _combinations([1 if name in given else _STARTS_EACH for name in order])
@@ -135,7 +136,7 @@ def best_start(starts: Array, heights: Array, terms: Any) -> Float[Array, " k"]:
     Such a start is known by another, well away from it, of the same height. It gives way to any
     start that is not absurd: within 100 of it for each of the likelihood's `terms`.
     """
-    xp, places = array_module(starts, heights), starts.sum(axis=1)
+    xp, places = namespace(starts, heights), starts.sum(axis=1)
     alike = abs(heights[:, None] - heights[None]) < 1e-4
     blind = (alike & (abs(places[:, None] - places[None]) > 1)).any(axis=1)
     scores = xp.where(blind, heights - 100 * terms, heights)
@@ -145,7 +146,7 @@ def best_start(starts: Array, heights: Array, terms: Any) -> Float[Array, " k"]:
 def _typical(data: Any) -> Typical:
     if not isinstance(data, Lifetimes):
         return Typical(*np.array([10.0, 0.3]))  # any that make the starts differ
-    xp, used = array_module(data), (data.counts > 0) & (data._latest > 0)
+    xp, used = namespace(data), (data.counts > 0) & (data._latest > 0)
     logs, weights = xp.log(xp.where(used, data._latest, 1.0)), xp.where(used, data.counts, 0.0)
     centre = (logs * weights).sum() / weights.sum()
     spread = xp.sqrt(((logs - centre) ** 2 * weights).sum() / weights.sum())

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bayesrel_jax.data.lifetimes import array_module
 from bayesrel_jax.inference.likelihood.fit import MaximumLikelihoodFit
 from bayesrel_jax.inference.targets import Curve, Target, evaluate
+from bayesrel_jax.numerics.arrays import namespace
 from bayesrel_jax.numerics.checks import is_traced, parameter_fields
 from bayesrel_jax.numerics.differences import slopes_by_differences
 from bayesrel_jax.numerics.overrides import has_log_twin
@@ -45,7 +45,7 @@ class Scale:
 
     def restore(self, x: Any) -> tuple[Any, Any]:
         """The quantity at `x` on this scale, and the size of its slope there."""
-        xp = array_module(x)
+        xp = namespace(x)
         if self.low == -math.inf:
             return x, xp.ones_like(x)
         if self.of_hazard:
@@ -82,7 +82,7 @@ class Wald(NamedTuple):
 
 def wald(scale: Scale, centre: Any, error: Any, level: Any) -> Wald:
     """The bounds on a quantity, from its estimate and standard error on `scale`. Elementwise."""
-    xp = array_module(centre, error, level)
+    xp = namespace(centre, error, level)
     if is_traced(level):
         reach = math.sqrt(2) * jax.lax.erf_inv(jnp.asarray(level, float)) * error
     else:
@@ -105,7 +105,7 @@ def delta_method(fit: MaximumLikelihoodFit, targets: Scaled) -> list[tuple[Any, 
         )
     else:
         centres, slopes = _linearised(fit, targets)
-    xp = array_module(slopes)
+    xp = namespace(slopes)
     # In an extreme unit a variance underflows, and must not pass for certainty.
     covariance = xp.where((fit.covariance.diagonal() > 0).all(), fit.covariance, np.nan)
 

@@ -1,20 +1,25 @@
 """Life tests that draw their total time on test first, so that a table need not read the times."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.designs.base import Design
 from bayesrel_jax.designs.lifetimes import Complete, ProgressiveTypeII, TypeII
+from bayesrel_jax.designs.padded import padded_design
 from bayesrel_jax.inference.exact.conjugate import SCALES
 from bayesrel_jax.models.base import BayesianModel, Model
+from bayesrel_jax.models.distribution import Distribution
 from bayesrel_jax.models.exponential import Exponential
 from bayesrel_jax.models.gamma import Gamma
 from bayesrel_jax.numerics import samplers, vector_draws, vector_log
 from bayesrel_jax.numerics.checks import as_real
+from bayesrel_jax.numerics.overrides import overrides
 
 
 class Totalled(Lifetimes):
@@ -23,7 +28,7 @@ class Totalled(Lifetimes):
     log_total: Float[Array, " n"]
 
     def __init__(self, data: Lifetimes, times: Array, log_total: Array) -> None:
-        super().__init__(times, data.failed)
+        super().__init__(times, data.failed, counts=data.counts)
         self.log_total = jnp.broadcast_to(log_total, times.shape)
 
 
@@ -34,7 +39,7 @@ class ByTotal(Design):
     sum is gamma too. Neither depends on the ratios of the times, so the law is unchanged.
     """
 
-    plain: Complete | TypeII | ProgressiveTypeII
+    plain: Any
     known: dict[str, Array]
     shape: Array
     quantile: Array
@@ -51,14 +56,14 @@ class ByTotal(Design):
         key = vector_draws.fold_in(key, 1)
         if self.family is Gamma:
             data, log_total = self.plain.simulate(key, model), log_g + vector_log.log(model.scale)
-            return Totalled(data, _rescaled(data.times, log_total), log_total)
+            return Totalled(data, _rescaled(data, log_total), log_total)
         hazards = self.plain.simulate(key, Exponential(1.0))
-        times = model._age_at(_rescaled(hazards.times, log_g))
+        times = model._age_at(_rescaled(hazards, log_g))
         return Totalled(hazards, times, model.shape * model._log_age(log_g))
 
 
-def _rescaled(values: Array, log_total: Array) -> Array:
-    return values * (jnp.exp(log_total) / jnp.sum(values))
+def _rescaled(data: Lifetimes, log_total: Array) -> Array:
+    return data.times * (jnp.exp(log_total) / jnp.sum(data.counts * data.times))
 
 
 def failures_of(design: Any) -> int | None:
@@ -85,3 +90,15 @@ def tuned_design(design: Any, truth: Any) -> Any:
         return design
     quantile: Any = samplers.log_gamma_table(shape)
     return ByTotal(design, known, as_real(shape), quantile, family)
+
+
+def bucketed(design: Any, truth: Any) -> Any:
+    """A tuned design in its size bucket, if the truth's draws are then known to stay the same."""
+    family = truth.family if type(truth) is BayesianModel else type(truth)
+    if not issubclass(family, Distribution) or "sample" in overrides(family):
+        return design
+    if not (family._draws_in_order and getattr(jax.config, "jax_threefry_partitionable", True)):
+        return design
+    if isinstance(design, ByTotal):
+        return dataclasses.replace(design, plain=padded_design(design.plain))
+    return padded_design(design)

@@ -17,10 +17,8 @@ Tuned = Callable[[Any], Posterior]
 """An equinox module that takes one data set."""
 
 tuned_for = Registry[Tuned](
-    Model=["tuned.general"],
-    PowerLaw=["power_law.tuned"],
-    Distribution=["lifetimes.tuned"],
-    JohnsonSB=["lifetimes.tuned_johnson"],
+    PowerLaw=["tuned.power_law"],
+    Distribution=["tuned.scale"],
     PolyWeibull=["exact.competing_risks.tuned"],
     ExtendedProcess=["exact.nonparametric.tuned"],
 )

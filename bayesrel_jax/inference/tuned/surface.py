@@ -21,14 +21,14 @@ from bayesrel_jax.data.statistics import PowerLawStatistics
 from bayesrel_jax.inference.posterior import Posterior
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.inference.tuned.registry import Tuned
-from bayesrel_jax.inference.tuned.table import Table, equal_trees
+from bayesrel_jax.inference.tuned.table import Table
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics.expectations import Expectation
+from bayesrel_jax.numerics.precision import tolerance
 from bayesrel_jax.numerics.programs import program
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
 from bayesrel_jax.numerics.status import Estimate
-from bayesrel_jax.numerics.transforms import any_in_batch
+from bayesrel_jax.numerics.transforms import any_in_batch, equal_trees
 
 # For each power of the second statistic, the highest power of the first. Terms that are high in
 # both matter only in the corners of a square, which the disc leaves out.

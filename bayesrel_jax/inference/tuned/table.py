@@ -11,7 +11,6 @@ the rule itself, and passes the same test.
 
 import abc
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,13 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bayesrel_jax.inference.posterior import Posterior
+from bayesrel_jax.inference.posterior import Posterior, posterior
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.losses import Loss, SquaredError
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp
 from bayesrel_jax.numerics.layout import computed_once
 from bayesrel_jax.numerics.status import Estimate, Status, unless
+from bayesrel_jax.numerics.transforms import equal_trees
 
 
 class Reduction(eqx.Module):
@@ -108,7 +108,7 @@ def bayes_estimate(loss: Loss, weights: Array, column: Column) -> Array:
 
 
 class Table(eqx.Module):
-    """`data -> posterior`, for given targets under one loss. Other questions go to `rest`."""
+    """`data -> posterior`, for given targets under one loss. It passes other questions on."""
 
     reduction: Reduction
     targets: tuple[Target, ...]
@@ -117,7 +117,7 @@ class Table(eqx.Module):
     steps: np.ndarray
     rules: Rule | None
     columns: tuple[Column | Patch, ...]
-    rest: Callable[[Any], Posterior]
+    model: BayesianModel
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __call__(self, data: Any) -> Posterior:
@@ -174,22 +174,8 @@ class _TablePosterior(Posterior):
         return jax.lax.switch(jnp.argmax(flags), [functools.partial(answer, c) for _, c in known])
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
-        return self.table.rest(self.data)._expect(target, expectation)
+        return posterior(self.table.model, self.data)._expect(target, expectation)
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
-        return self.table.rest(self.data).log_evidence
-
-
-def equal_trees(one: Any, other: Any) -> Bool[Array, ""] | None:
-    """Whether two pytrees hold equal numbers; None if they differ in anything else."""
-    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
-    if structure != other_structure:  # type: ignore[operator]
-        return None
-    equal = jnp.asarray(True)
-    for a, b in zip(leaves, others, strict=True):
-        if eqx.is_array(a) and eqx.is_array(b) and a.shape == b.shape:
-            equal &= jnp.all(jnp.asarray(a) == jnp.asarray(b))
-        elif eqx.is_array(a) or eqx.is_array(b) or not (a is b or a == b):
-            return None
-    return equal
+        return posterior(self.table.model, self.data).log_evidence

@@ -6,7 +6,7 @@ JAX evaluates the model, on whatever device it has. NumPy makes the rules of tho
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bayesrel_jax.inference.coordinates import Range, log_prior
-from bayesrel_jax.inference.posterior import Posterior
+from bayesrel_jax.inference.engine import averages
+from bayesrel_jax.inference.engine.chart import Range, log_prior
 from bayesrel_jax.inference.targets import Target, evaluate
+from bayesrel_jax.inference.tuned import gauss
 from bayesrel_jax.inference.tuned.table import (
     Column,
     Patch,
@@ -30,11 +31,8 @@ from bayesrel_jax.losses import Loss
 from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.numerics.expectations import LogMeanExp, Mean
 from bayesrel_jax.numerics.overrides import is_built_in
+from bayesrel_jax.numerics.precision import float_info, reach, tolerance
 from bayesrel_jax.numerics.programs import optimised_program
-from bayesrel_jax.numerics.quadrature import averages, gauss
-from bayesrel_jax.numerics.quadrature.placement import reach
-from bayesrel_jax.numerics.quadrature.rules import float_info
-from bayesrel_jax.numerics.quadrature.verdict import tolerance
 
 _PILOT = 2**13  # data sets simulated to see where the statistics fall
 _BLOCK = 8  # columns of cells that share a dense rule
@@ -71,16 +69,16 @@ def tabulate(
     design: Any,
     targets: tuple[Target, ...],
     loss: Loss,
-    rest: Callable[[Any], Posterior],
-) -> Callable[[Any], Posterior]:
-    """A table for data from `truth` and `design`; or `rest`, if a table would mostly give up."""
+    model: BayesianModel,
+) -> Table | None:
+    """A table for data from `truth` and `design`; or None, if a table would mostly give up."""
     averaged = all(isinstance(asked, Mean | LogMeanExp) for asked in loss.expectations())
     if not averaged or not isinstance(truth, Model | BayesianModel):
-        return rest
+        return None
     pilot = np.asarray(_pilot(reduction, truth, design), float)
     pilot = pilot[np.isfinite(pilot).all(axis=1)]
     if len(pilot) < _PILOT / 2:
-        return rest
+        return None
     low, high = _extent(pilot)
     low[1], high[1] = np.clip([low[1], high[1]], *plan.limits)
     lines = map(np.linspace, low, high, np.add(plan.shape, 1))
@@ -89,7 +87,7 @@ def tabulate(
     with _for_building((*targets, loss, *reduction.model.priors.values())):
         built = _build(reduction, plan, corners, targets, loss)
     if built is None:
-        return rest
+        return None
     steps = (high - low) / plan.shape
     cells = np.ravel_multi_index(((pilot - low) // steps).astype(int).T, plan.shape, mode="clip")
 
@@ -106,8 +104,8 @@ def tabulate(
         best = max(best, certified(False), key=lambda table: table[0])
     served, rules, columns = best
     if served < 0.9:
-        return rest
-    return Table(reduction, targets, loss, low, steps, rules, columns, rest, plan.shape)
+        return None
+    return Table(reduction, targets, loss, low, steps, rules, columns, model, plan.shape)
 
 
 @contextlib.contextmanager
@@ -164,7 +162,7 @@ def _integrands(
     plain = model.at(**dict.fromkeys(model.unknown, value))
 
     def integrand(g: Any, asked: Any) -> tuple[Array, Array]:
-        x = averages._averaged(asked, g)
+        x = averages.averaged(asked, g)
         known = jnp.where(x.saturated, jnp.nan, x.value)
         inside = jnp.broadcast_to(averages.within_domain(asked, g, jnp.asarray(True)), known.shape)
         return (asked.rate * known if isinstance(asked, LogMeanExp) else known), ~inside

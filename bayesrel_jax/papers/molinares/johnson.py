@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import bayesrel_jax as br
-from bayesrel_jax import estimators, losses, priors
+from bayesrel_jax import designs, estimators, losses, priors
+from bayesrel_jax.designs.padded import FirstUnits
 from bayesrel_jax.papers import figures
 from bayesrel_jax.papers.cells import Computed, Printed, Sheet
 from bayesrel_jax.papers.molinares import printed
-from bayesrel_jax.papers.padding import FirstUnits
 from bayesrel_jax.papers.session import Session, measured, of_means, shared
 
 _KNOWN = {"gamma": 0.048, "delta": 0.76, "location": 0.0}
@@ -55,7 +55,7 @@ def _samples(session: Session, scale: float | None, n: int, replicates: int) -> 
     model = br.JohnsonSB.with_priors(**_KNOWN, scale=_PRIOR)
     study = br.Study(
         truth=jax.tree_util.Partial(_truth, math.nan if scale is None else scale),
-        design=FirstUnits(n, capacity=500),
+        design=FirstUnits.of(designs.Complete(n), rows=500),
         targets=["scale"],
         estimators={
             "Wheeler": estimators.Wheeler(probability=0.99),

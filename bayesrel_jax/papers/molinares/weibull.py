@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import bayesrel_jax as br
-from bayesrel_jax import estimators, losses, priors
+from bayesrel_jax import designs, estimators, losses, priors
+from bayesrel_jax.designs.padded import FirstUnits
 from bayesrel_jax.papers import figures
 from bayesrel_jax.papers.cells import Computed, Printed, Sheet
 from bayesrel_jax.papers.molinares import printed
-from bayesrel_jax.papers.padding import FirstUnits
 from bayesrel_jax.papers.session import Session, measured, shared
 
 _TIMES = (0.4, 1.2, 2.0, 2.8, 3.6)
@@ -130,7 +130,7 @@ def _study(shape: float, n: int, curve: Any) -> br.Study:
     model = br.WeibullTheta.with_priors(shape=shape, theta=priors.Jeffreys())
     return br.Study(
         truth=br.WeibullTheta(shape=shape, theta=_THETA),
-        design=FirstUnits(n, capacity=100),
+        design=FirstUnits.of(designs.Complete(n), rows=100),
         targets={"reliability": curve},
         estimators={
             "Higgins-Tsokos": HigginsTsokosSeries(model),

@@ -14,9 +14,9 @@ _FEWEST_ON_CPU, _MOST_ON_CPU, _MOST_ON_DEVICE = 32, 2048, 2**17
 _UNKNOWN = 2**16  # what is assumed of a kernel that cannot be read
 
 
-def chunk_size_for(traced: Any, platform: str) -> int:
-    """A power of two that suits the device. The key must be the last input of the jaxpr."""
-    largest = largest_array(traced) or _UNKNOWN
+def chunk_size_for(traced: Any, inputs: int, platform: str) -> int:
+    """A power of two that suits the device. The last `inputs` of the jaxpr vary by replicate."""
+    largest = largest_array(traced, inputs) or _UNKNOWN
     if platform == "cpu":
         fewest = min(_FEWEST_ON_CPU, _HOST_MEMORY // largest)
         size = min(max(_CACHE // largest, fewest), _MOST_ON_CPU)

@@ -16,10 +16,10 @@ from bayesrel_jax.study.definition import Study, stream_of
 from bayesrel_jax.study.execution.batching import forget_programs
 from bayesrel_jax.study.execution.changes import Watch
 from bayesrel_jax.study.execution.devices import find_devices, precision
-from bayesrel_jax.study.execution.engine import Engine
 from bayesrel_jax.study.execution.kernel import Kernel, Outcome, sampler
 from bayesrel_jax.study.execution.mistakes import check_draws
 from bayesrel_jax.study.execution.once import Once
+from bayesrel_jax.study.execution.pipeline import Pipeline
 from bayesrel_jax.study.execution.staleness import refresh_copies, traces_of
 from bayesrel_jax.study.execution.structure import Structure
 from bayesrel_jax.study.storage.fingerprint import Survey, digest
@@ -36,12 +36,12 @@ class Description(NamedTuple):
     backend: str
 
 
-_ENGINES, _CHECKED = Once(64), Once(1024)
+_PIPELINES, _CHECKED = Once(64), Once(1024)
 
 
 def forget_kernels() -> None:
     """Drop the kernels that studies have tuned and compiled."""
-    _ENGINES.clear()
+    _PIPELINES.clear()
     forget_programs()
 
 
@@ -65,7 +65,7 @@ class Job:
         if code.changed:
             forget_kernels()
         self.abandoned = False  # by its run, while a thread may still be compiling it
-        self._engine: Engine | None = None
+        self._pipeline: Pipeline | None = None
         study = self.study
         stream = f"{stream_of(study):016x}"
         ranges = [resolve(target)[1] for target in study.targets.values()]
@@ -92,13 +92,14 @@ class Job:
 
     def describe(self) -> Description:
         """Compile the job if need be."""
-        main = self.engine.main
-        return Description(self._layout, main.width, main.capacity, self.engine.devices[0].platform)
+        pipeline = self.pipeline
+        backend = pipeline.devices[0].platform
+        return Description(self._layout, pipeline.width, pipeline.front.capacity, backend)
 
     def outcomes(self, start: int, stop: int) -> Outcome:
         """The outcomes of these replicates."""
         with self.scope():
-            return self.engine(self.keys(start, stop))
+            return self.pipeline(self.keys(start, stop))
 
     def tallies(self, spans: Sequence[tuple[int, int]]) -> list[tuple[Tally, list[Kept] | None]]:
         """For each span of replicates, its tally and whatever is to be kept."""
@@ -108,33 +109,33 @@ class Job:
         ]
 
     @property
-    def engine(self) -> Engine:
+    def pipeline(self) -> Pipeline:
         """The tuned and compiled scenario, which all jobs with the same numbers share."""
         # Not a cached_property: before Python 3.12 its one lock would serialise all compilations.
-        if self._engine is None:
+        if self._pipeline is None:
             devices = find_devices(self.devices)
             if devices[0].platform == "tpu" and self.dtype == "float64":
                 raise ValueError("a TPU has no float64: run the study with dtype='float32'")
             key = (self._structure, self._values, self.dtype, devices, self.chunk_size)
             with self.scope():
                 refresh_copies(self.code.arrays, self.code.jitted)
-                self._engine = _ENGINES.get(key, lambda: self._build(devices))
-        return self._engine
+                self._pipeline = _PIPELINES.get(key, lambda: self._build(devices))
+        return self._pipeline
 
-    def _build(self, devices: tuple[Any, ...]) -> Engine:
+    def _build(self, devices: tuple[Any, ...]) -> Pipeline:
         try:
-            engine = Engine(self.kernel, devices, self.chunk_size)
+            pipeline = Pipeline(self.kernel, devices, self.chunk_size)
             if Survey((self.kernel.truth, self.kernel.design)).own:
                 key = self._structure, self.code.digest
                 _CHECKED.get(key, lambda: check_draws(self.kernel.simulate))
-            return engine
+            return pipeline
         finally:
             if not self.abandoned:  # after Ctrl-C, a change may well be the user's
                 self.code.traced()
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        study, one = self.study, self.engine.main.one
+        study, one = self.study, self.pipeline.one
         targets = []
         for t, (name, given) in enumerate(study.targets.items()):
             target, integral = resolve(given)

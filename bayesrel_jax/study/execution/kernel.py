@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -67,7 +67,7 @@ class Kernel(eqx.Module):
 
     @classmethod
     def of(cls, study: Study) -> "Kernel":
-        """The kernel of a study, before `with_estimators` has made it ready to call."""
+        """The kernel of a study, before `only` has made it ready to call."""
         return cls(
             jax.tree.map(lambda x: as_real(x) if isinstance(x, float) else x, study.truth),
             study.design,
@@ -82,23 +82,29 @@ class Kernel(eqx.Module):
             tuple(study.estimators),
         )
 
-    def with_estimators(self, estimators: Mapping[str, Any]) -> "Kernel":
-        """This scenario with these estimators, each distinct fit being made once."""
+    def only(self, positions: Sequence[int], stand_ins: Sequence[Any] | None = None) -> "Kernel":
+        """This scenario with some estimators, or their stand-ins. Each fit is made only once."""
+        estimators = [self.estimators[e] for e in positions] if stand_ins is None else stand_ins
         fitters: dict[Any, Any] = {}
         uses = []
-        for name, estimator in estimators.items():
+        for position, estimator in zip(positions, estimators, strict=True):
             shared = estimator._fitter() if isinstance(estimator, Estimator) else None
             own = estimator.fit if isinstance(estimator, Estimator) else estimator
-            key = name if shared is None else (digest(shared), Structure(shared))
+            key = position if shared is None else (digest(shared), Structure(shared))
             fitters.setdefault(key, own if shared is None else shared)
             uses.append(list(fitters).index(key))
         return dataclasses.replace(
             self,
-            estimators=tuple(estimators.values()),
-            estimator_names=tuple(estimators),
+            estimators=tuple(estimators),
+            estimator_names=tuple(self.estimator_names[e] for e in positions),
             fitters=tuple(fitters.values()),
             uses=tuple(uses),
         )
+
+    def with_fitter(self, fitter: Callable[[Any], Any]) -> "Kernel":
+        """These estimators with one fit for them all, and nothing to simulate."""
+        uses = (0,) * len(self.estimators)
+        return dataclasses.replace(self, truth=None, design=None, fitters=(fitter,), uses=uses)
 
     def simulate(self, words: UInt32[Array, "2"]) -> tuple[Any, Any]:
         """A replicate's truth and data."""
@@ -109,28 +115,43 @@ class Kernel(eqx.Module):
         return truth, simulate(key(words), truth)
 
     def __call__(self, words: UInt32[Array, "2"]) -> Outcome:
-        return self.estimate(*self.simulate(words))
+        truth, data = self.simulate(words)
+        truths, valid = self.truths(truth)
+        return Outcome(truths, self.cells(truths, valid, data))
 
-    def estimate(self, truth: Any, data: Any) -> Outcome:
+    def truths(self, truth: Any) -> tuple[tuple[Array, ...], Array]:
+        """The targets' true values, and the truth's status."""
+        valid = truth.valid if isinstance(truth, Checked) else True
+        values = tuple(_value(target, truth) for target in self.targets)
+        return values, jnp.asarray(unless(valid, Status.INVALID_PARAMETER))
+
+    def cells(
+        self, truths: tuple[Array, ...], valid: Array, data: Any
+    ) -> tuple[tuple[Cell, ...], ...]:
         """What every estimator makes of one data set."""
-        truths = tuple(_value(target, truth) for target in self.targets)
-        valid = unless(
-            truth.valid if isinstance(truth, Checked) else True, Status.INVALID_PARAMETER
-        )
         fits = [fitter(data) for fitter in self.fitters]
-        cells = tuple(
-            tuple(self._cell(e, t, fits[use], true, valid) for t, true in enumerate(truths))
+        intervals: dict[Any, Any] = {}
+        return tuple(
+            tuple(
+                self.cell(e, t, fits[use], true, valid, intervals) for t, true in enumerate(truths)
+            )
             for e, use in enumerate(self.uses)
         )
-        return Outcome(truths, cells)
 
-    def _cell(self, e: int, t: int, fit: Any, true: Array, valid: Array) -> Cell:
+    def cell(
+        self, e: int, t: int, fit: Any, true: Array, valid: Array, intervals: dict[Any, Any]
+    ) -> Cell:
+        """What one estimator makes of one target. `intervals` keeps those that others can share."""
         estimator, target = self.estimators[e], self.targets[t]
         interval = None
         if isinstance(estimator, Estimator):
             answer = estimator.estimate(fit, target)
             if self.level is not None:
-                interval = estimator.interval(fit, target, self.level)
+                # A credible interval does not depend on the loss.
+                key = (id(fit), t, type(estimator) if estimator._engine_model() else e)
+                if key not in intervals:
+                    intervals[key] = estimator.interval(fit, target, self.level)
+                interval = intervals[key]
         else:
             answer = self._read(fit, e, t)
             if self.level is not None and isinstance(fit, Posterior):

@@ -19,7 +19,7 @@ from bayesrel_jax.inference.exact.competing_risks.updates import (
     observe,
     plan,
 )
-from bayesrel_jax.inference.posterior import Posterior, posterior_for
+from bayesrel_jax.inference.posterior import Posterior, posterior_for, refuse_batch
 from bayesrel_jax.inference.targets import Target
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.models.competing_risks import CompetingRisks, CompetingRisksModel, per_cause
@@ -152,15 +152,6 @@ class CompetingRisksPosterior(Posterior):
         """
         held = self._one.mixture.capacity
         return _cause_probabilities(self._one, self._data, Room(held, held))
-
-
-def refuse_batch(status: Array) -> None:
-    """Raise if a posterior that `vmap` returned is asked a question outside `vmap`."""
-    if np.ndim(status):
-        raise ValueError(
-            "this is a batch of posteriors: ask for estimates inside jax.vmap, "
-            "as in jax.vmap(lambda post: post.estimate(...))(batch)"
-        )
 
 
 @program

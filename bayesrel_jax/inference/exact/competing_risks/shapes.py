@@ -9,15 +9,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.inference import weighted
-from bayesrel_jax.inference.coordinates import Range, log_prior
+from bayesrel_jax.inference.engine.chart import Range, log_prior
+from bayesrel_jax.inference.engine.rules import POINTS
 from bayesrel_jax.inference.exact.competing_risks import draws as risk_draws
 from bayesrel_jax.inference.exact.competing_risks import formulas as risk_formulas
 from bayesrel_jax.inference.exact.competing_risks.posterior import (
     DRAWS,
     check_draws,
     conclude,
-    refuse_batch,
 )
+from bayesrel_jax.inference.exact.competing_risks.product_rule import PANELS, ProductRule
 from bayesrel_jax.inference.exact.competing_risks.updates import (
     Room,
     absorb,
@@ -25,7 +26,7 @@ from bayesrel_jax.inference.exact.competing_risks.updates import (
     observe,
     plan,
 )
-from bayesrel_jax.inference.posterior import Posterior, posterior_for
+from bayesrel_jax.inference.posterior import Posterior, posterior_for, refuse_batch
 from bayesrel_jax.inference.targets import Quantity, Target
 from bayesrel_jax.models.poly_weibull import PolyWeibull, PolyWeibullModel
 from bayesrel_jax.numerics.expectations import (
@@ -37,9 +38,8 @@ from bayesrel_jax.numerics.expectations import (
     Variance,
 )
 from bayesrel_jax.numerics.gamma_mixture import GammaMixture
+from bayesrel_jax.numerics.precision import by_precision
 from bayesrel_jax.numerics.programs import program
-from bayesrel_jax.numerics.quadrature import rules
-from bayesrel_jax.numerics.quadrature.product_rule import PANELS, ProductRule
 from bayesrel_jax.numerics.recursion import count_terms
 from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import map_elements, stop_gradient
@@ -55,7 +55,7 @@ _NEGLIGIBLE = 80.0
 
 def _tolerance() -> float:
     """The most that the rule's error bound may be. The true error is about the bound's square."""
-    return rules.by_precision(double=1e-4, single=1e-3)
+    return by_precision(double=1e-4, single=1e-3)
 
 
 class _Shapes(eqx.Module):
@@ -150,7 +150,7 @@ class UnknownShapesPosterior(Posterior):
 
     @property
     def _nodes(self) -> int:
-        return (PANELS * rules.POINTS) ** self._points.shape[1]
+        return (PANELS * POINTS) ** self._points.shape[1]
 
     def _density(self) -> Array:
         logs = self._log_density[: self._nodes]
@@ -346,7 +346,7 @@ def unknown_shapes_posterior(
             "PolyWeibull: a shape needs a proper prior, as the evidence need not fall off with it"
         )
     terms = count_terms(model.causes, shapes.room.capacity)
-    limit = _MAX_WEIGHTS // (PANELS * rules.POINTS) ** len(priors)
+    limit = _MAX_WEIGHTS // (PANELS * POINTS) ** len(priors)
     if terms > limit:
         raise ValueError(
             f"PolyWeibull: these failures need {terms:,} terms, but with {len(priors)} unknown "

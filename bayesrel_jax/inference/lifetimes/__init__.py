@@ -1,1 +1,0 @@
-"""Inference that is particular to the built-in lifetime distributions."""

@@ -1,1 +1,0 @@
-"""Inference for the power law process."""

@@ -1,1 +1,0 @@
-"""Quadrature rules, their placement, and the answers that are drawn from them."""

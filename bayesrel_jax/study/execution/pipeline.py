@@ -1,0 +1,232 @@
+"""A scenario made quick: one program for all replicates, then slower steps for what it gave up on.
+
+The first program simulates, runs the estimators that need no grid, and reads the data for those
+that do. Every later step sees only the replicates that are still unanswered. Which steps there are
+depends on the scenario and its pilot alone, so no result depends on the seed of another replicate,
+on the chunks, or on the other estimators.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bayesrel_jax.designs.lifetimes import Complete
+from bayesrel_jax.estimators.base import Estimator
+from bayesrel_jax.inference.engine.pilot import ladder_for
+from bayesrel_jax.inference.exact.conjugate import is_conjugate
+from bayesrel_jax.inference.tuned.designs import bucketed, tuned_design
+from bayesrel_jax.study.execution.batching import Batched
+from bayesrel_jax.study.execution.cells import Rows, agree, blank, patched, taken, unanswered
+from bayesrel_jax.study.execution.kernel import Kernel, Outcome
+from bayesrel_jax.study.execution.once import Once
+from bayesrel_jax.study.execution.steps import Batch, OnHost, OnRung, Resimulated, Step
+from bayesrel_jax.study.storage.fingerprint import digest
+
+# The pilot's keys are the same for every study and seed. Any constant would do.
+_PILOT = np.arange(256, dtype=np.uint64) + np.uint64(0x243F6A8885A308D3)
+# So many of its data sets are also placed one by one, to check that the rungs miss nothing.
+_CROSS_CHECKED = 2
+# Replicates in a chunk. Tables are read once a chunk; but a chunk of repairs is paid for in full.
+_FIRST_RUNG_CHUNK, _REPAIR_CHUNK = 256, 16
+
+
+class _Front(eqx.Module):
+    """From a key: the outcome for `kernel`'s estimators, the truth's status, and the readings."""
+
+    kernel: Kernel
+    readers: tuple[Callable[[Any], Any], ...]
+
+    def __call__(self, words: Any) -> tuple[Outcome, Any, tuple[Any, ...]]:
+        truth, data = self.kernel.simulate(words)
+        truths, valid = self.kernel.truths(truth)
+        outcome = Outcome(truths, self.kernel.cells(truths, valid, data))
+        return outcome, valid if self.readers else None, tuple(read(data) for read in self.readers)
+
+
+class _Simulation(eqx.Module):
+    kernel: Kernel
+
+    def __call__(self, words: Any) -> tuple[Any, Any, Any]:
+        truth, data = self.kernel.simulate(words)
+        return *self.kernel.truths(truth), data
+
+
+@dataclasses.dataclass
+class _Group:
+    """The estimators, by position, that share one model's posterior; and their rungs."""
+
+    model: Any
+    members: list[int]
+    rungs: list[OnRung] = dataclasses.field(default_factory=list)
+
+
+class Pipeline:
+    """A function from keys to outcomes. A step is compiled only when it is first needed.
+
+    Attributes:
+        kernel: The scenario with its own estimators, and data in the shape that users see.
+        front: The first program.
+        width: Replicates are best asked for in multiples of this.
+        one: The shapes of one replicate's outcome.
+    """
+
+    def __init__(self, kernel: Kernel, devices: tuple[Any, ...], chunk_size: int | None) -> None:
+        self.kernel = dataclasses.replace(kernel, design=tuned_design(kernel.design, kernel.truth))
+        self.devices, self._chunk_size, self._later = devices, chunk_size, Once(2)
+        self._padded = self.kernel
+        if all(isinstance(one, Estimator) and one._reads_counts() for one in kernel.estimators):
+            design = bucketed(self.kernel.design, kernel.truth)
+            self._padded = dataclasses.replace(self.kernel, design=design)
+
+        self._groups: dict[str, _Group] = {}
+        self._repairs: list[Step] = []
+        self._readers: list[Any] = []
+        inline = {}
+        for position in range(len(kernel.estimators)):
+            if (estimator := self._enrol(position)) is not None:
+                inline[position] = estimator
+        self._inline = list(inline)
+        for group in self._groups.values():
+            self._add_rungs(group)
+        first = self._padded.only(self._inline, list(inline.values()))
+        self.front = Batched(_Front(first, tuple(self._readers)), _PILOT[:1], devices, chunk_size)
+        for group in self._groups.values():
+            self._check_rungs(group)
+        # Each call of a second rung reads its tables, so it should serve many replicates' failures.
+        self.width = (
+            self.front.capacity if self._readers and chunk_size is None else self.front.width
+        )
+        zeros = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), self.front.one[0])
+        self.one: Outcome = taken(Outcome(zeros.truths, tuple(self._all_rows(zeros))), 0)
+
+    def _enrol(self, position: int) -> Any:
+        """Arrange an estimator's later steps. Return what runs for it in the first program."""
+        kernel = self.kernel
+        estimator = kernel.estimators[position]
+        if not isinstance(estimator, Estimator):
+            return estimator
+        model = estimator._engine_model()
+        complete = type(getattr(kernel.design, "plain", kernel.design)) is Complete
+        on_grid = model is not None and not is_conjugate(model, complete)
+        stand_in = None
+        if not on_grid or kernel.level is None or not estimator._has_intervals():
+            stand_in = estimator._tuned(kernel.truth, kernel.design, kernel.targets)
+        if model is not None and (on_grid or stand_in is not None):
+            key = digest([model, estimator._asked(kernel.targets)])
+            self._groups.setdefault(key, _Group(model, [])).members.append(position)
+            return stand_in
+        if stand_in is not None:
+            self._repairs.append(self._resimulated([position], _REPAIR_CHUNK // 2))
+        return estimator if stand_in is None else stand_in
+
+    def _resimulated(self, members: list[int], chunk: int | None) -> Step:
+        return Resimulated(self._padded.only(members), members, self.devices[:1], chunk)
+
+    def _simulate(self, keys: np.ndarray) -> tuple[Any, Any, Any]:
+        def build() -> Batched:
+            simulation = _Simulation(self._padded.only([]))
+            return Batched(simulation, keys[:1], self.devices[:1], _REPAIR_CHUNK)
+
+        return self._later.get("simulation", build)(keys)
+
+    def _add_rungs(self, group: _Group) -> None:
+        members = [position for position in group.members if position not in self._inline]
+        if not members:
+            return
+        kernel, (_, _, pilot) = self.kernel, self._simulate(_PILOT)
+        asked = kernel.estimators[members[0]]._asked(kernel.targets)
+        ladder = ladder_for(group.model, pilot, asked, intervals=kernel.level is not None)
+        if ladder is None:
+            return
+        for rung, repairs in zip(ladder.rungs, (False, True), strict=True):
+            chunk = _REPAIR_CHUNK if repairs else self._chunk_size
+            if chunk is None and rung.shared:
+                chunk = _FIRST_RUNG_CHUNK * len(self.devices)
+            devices = self.devices[:1] if repairs else self.devices
+            fitted = kernel.only(members).with_fitter(rung)
+            group.rungs.append(OnRung(fitted, members, len(self._readers), devices, chunk))
+        self._readers.append(ladder.reader)
+
+    def _check_rungs(self, group: _Group) -> None:
+        """Keep an estimator off the rungs unless, on the pilot, every way to answer agrees.
+
+        They do not if a prior or a target has a kink, which a rung's error estimate understates, or
+        if mass lies far away on a ridge that its probes miss.
+        """
+        if not group.rungs:
+            return
+        batch, _ = self._start(_PILOT[:64])
+        everything, few = np.arange(64), np.arange(_CROSS_CHECKED)
+        first, second = (rung.answer(batch, everything, None) for rung in group.rungs)
+        members = group.rungs[0].members
+        placed = OnHost(self.kernel, members, group.model, self._simulate).answer(batch, few, None)
+        for position in members:
+            sound = agree(first[position], second[position], strictly=False)
+            if not (sound and agree(taken(second[position], few), placed[position], strictly=True)):
+                for rung in group.rungs:
+                    rung.distrusted.add(position)
+
+    def _start(self, keys: np.ndarray) -> tuple[Batch, Rows]:
+        outcome, valid, readings = self.front(keys)
+        return Batch(keys, outcome.truths, valid, readings), self._all_rows(outcome)
+
+    def _all_rows(self, outcome: Outcome) -> Rows:
+        """The first program's cells, and unanswered ones for the estimators that it left out."""
+        kernel, inline = self.kernel, dict(zip(self._inline, outcome.cells, strict=True))
+
+        def unstarted(estimator: Any) -> Any:
+            has_interval = kernel.level is not None and estimator._has_intervals()
+            return tuple(blank(true, has_interval, len(kernel.losses)) for true in outcome.truths)
+
+        return [inline.get(e) or unstarted(one) for e, one in enumerate(kernel.estimators)]
+
+    def _climb(self, keys: np.ndarray) -> tuple[Batch, Rows]:
+        batch, rows = self._start(keys)
+        for group in self._groups.values():
+            for rung in group.rungs:
+                _take_step(rung, batch, rows)
+        return batch, rows
+
+    def _last_steps(self) -> list[Step]:
+        """The full posterior. It is compiled only with one unknown, and where the pilot needs it.
+
+        Placing a data set on the host compiles nothing, and with two unknowns it is no slower.
+        """
+        _, rows = self._climb(_PILOT)
+        steps: list[Step] = []
+        for group in self._groups.values():
+            shares = {e: unanswered(rows[e]).mean() for e in group.members}
+            often = [e for e in shares if shares[e] > 0 and len(group.model.unknown) == 1]
+            if often:
+                mostly = max(shares.values()) > 0.2
+                steps.append(
+                    self._resimulated(often, self._chunk_size if mostly else _REPAIR_CHUNK)
+                )
+            if rarely := [e for e in shares if e not in often]:
+                steps.append(OnHost(self.kernel, rarely, group.model, self._simulate))
+        return steps
+
+    def __call__(self, keys: np.ndarray) -> Outcome:
+        batch, rows = self._climb(keys)
+        steps = list(self._repairs)
+        if any(unanswered(rows[e]).any() for group in self._groups.values() for e in group.members):
+            steps += self._later.get("last steps", self._last_steps)
+        for step in steps:
+            _take_step(step, batch, rows)
+        return Outcome(batch.truths, tuple(rows))
+
+
+def _take_step(step: Step, batch: Batch, rows: Rows) -> None:
+    """Give `step` the replicates that its estimators have not answered, and patch `rows`."""
+    members = [e for e in step.members if e not in step.distrusted]
+    needed = np.any([unanswered(rows[e]) for e in members], axis=0)
+    if needed.any():
+        (chosen,) = np.nonzero(needed)
+        redone = step.answer(batch, chosen, rows)
+        for e in members:
+            rows[e] = tuple(map(functools.partial(patched, chosen), rows[e], redone[e]))

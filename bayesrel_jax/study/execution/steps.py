@@ -1,0 +1,119 @@
+"""The steps after a study's first program. Each answers some replicates for some estimators."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bayesrel_jax.inference.posterior import posterior_for
+from bayesrel_jax.study.execution.batching import Batched
+from bayesrel_jax.study.execution.cells import Rows, taken, unanswered
+from bayesrel_jax.study.execution.kernel import Cell, Kernel
+from bayesrel_jax.study.execution.once import Once
+
+Answers = dict[int, tuple[Cell, ...]]
+"""By an estimator's position, its cells for the replicates that were asked for."""
+
+
+class Batch(NamedTuple):
+    """What the first program left of some replicates, besides its cells."""
+
+    keys: np.ndarray
+    truths: Any
+    valid: Any
+    readings: tuple[Any, ...]
+
+
+class Step(abc.ABC):
+    """A way to answer for the estimators at the positions `members`, less those `distrusted`."""
+
+    def __init__(self, kernel: Kernel, members: list[int]) -> None:
+        self.kernel, self.members = kernel, members
+        self.distrusted: set[int] = set()
+        self._compiled = Once(1)
+
+    @abc.abstractmethod
+    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
+        """Answer these replicates of the batch. What is answered `so_far` may be left as it is."""
+
+
+class _Judge(eqx.Module):
+    kernel: Kernel
+
+    def __call__(self, inputs: tuple[Any, Any, Any]) -> Any:
+        return self.kernel.cells(*inputs)
+
+
+class OnRung(Step):
+    """From a reading that the first program made, by a kernel whose fitter is a rung."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        members: list[int],
+        reading: int,
+        devices: tuple[Any, ...],
+        chunk: int | None,
+    ) -> None:
+        super().__init__(kernel, members)
+        self._reading, self._settings = reading, (devices, chunk)
+
+    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
+        inputs = batch.truths, batch.valid, batch.readings[self._reading]
+        if len(replicates) < len(batch.keys):
+            inputs = taken(inputs, replicates)
+        program = self._compiled.get(
+            (), lambda: Batched(_Judge(self.kernel), inputs, *self._settings)
+        )
+        return dict(zip(self.members, program(inputs), strict=True))
+
+
+class Resimulated(Step):
+    """By the estimators themselves, compiled, from the replicates' keys."""
+
+    def __init__(
+        self, kernel: Kernel, members: list[int], devices: tuple[Any, ...], chunk: int | None
+    ) -> None:
+        super().__init__(kernel, members)
+        self._devices, self._most = devices, chunk
+
+    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
+        keys = batch.keys[replicates]
+        program = self._compiled.get(
+            (), lambda: Batched(self.kernel, keys, self._devices, None, self._most)
+        )
+        return dict(zip(self.members, program(keys).cells, strict=True))
+
+
+class OnHost(Step):
+    """By the full posterior, placed for one data set at a time."""
+
+    def __init__(
+        self, kernel: Kernel, members: list[int], model: Any, simulate: Callable[[np.ndarray], Any]
+    ) -> None:
+        super().__init__(kernel, members)
+        self._model, self._simulate = model, simulate
+
+    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
+        simulated = self._simulate(batch.keys[replicates])
+        answers = [
+            self._one(taken(simulated, i), None if so_far is None else taken(so_far, [replicate]))
+            for i, replicate in enumerate(replicates)
+        ]
+        return jax.tree.map(lambda *parts: np.stack(parts), *answers)
+
+    def _one(self, simulated: tuple[Any, Any, Any], so_far: Rows | None) -> Answers:
+        truths, valid, data = simulated
+        # Not `posterior`, which raises on data that the model rules out: here that is a status.
+        post = posterior_for.solve(self._model.family, self._model, data)
+        intervals: dict[Any, Any] = {}
+
+        def cell(e: int, t: int) -> Cell:
+            if so_far is not None and not unanswered((so_far[e][t],)).any():
+                return taken(so_far[e][t], 0)
+            return self.kernel.cell(e, t, post, truths[t], valid, intervals)
+
+        return {e: tuple(cell(e, t) for t in range(len(truths))) for e in self.members}
