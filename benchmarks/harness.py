@@ -2,8 +2,11 @@
 
 A benchmark is a file `benchmarks/<name>.py` with a function `workloads(quick)` that yields
 `Workload`s. It runs in a process of its own, in float64, with no compilation cache. Files whose
-names start with an underscore are not run. Keep a file under 20 seconds on two cores, compilation
-included (time a slow peer on a sample), and as short as it can be when `quick` is set.
+names start with an underscore are not run. Keep a workload short (time a slow peer on a sample),
+and as short as it can be when `quick` is set.
+
+Times are processor time: that of every thread, and of any child process. BLAS is held to one
+thread on both sides, since its idle threads spin and would be counted.
 
     def workloads(quick: bool) -> Iterator[Workload]:
         count = 100 if quick else 10_000
@@ -23,15 +26,20 @@ A peer imports its library inside `run`, so that it is skipped where the library
 import dataclasses
 import math
 import os
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+ROOT = Path(__file__).resolve().parents[1]
 
 # After its first call, a contender is repeated until it has had this many calls or seconds.
 _REPEATS = 30
@@ -53,6 +61,10 @@ class Contender:
         error: Takes what `run` returned, and gives the largest relative error against a reference
             that is independent of all contenders. It is not timed.
         target: For a peer, the least ratio of its time to ours that we aim for.
+        interval_error: As `error`, for the ends of intervals.
+        cold: Python's arguments for a program that does the job once. It is timed in a fresh
+            process with an empty compilation cache, imports included.
+        cold_target: As `target`, for that time.
     """
 
     name: str
@@ -60,16 +72,20 @@ class Contender:
     units: int = 1
     error: Callable[[Any], float] | None = None
     target: float | None = None
+    interval_error: Callable[[Any], float] | None = None
+    cold: Sequence[str] | None = None
+    cold_target: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    """One job, done by us and by each peer. An error above `tolerance` is marked in the table."""
+    """One job, done by us and by each peer. An error above its tolerance is marked in the table."""
 
     name: str
     ours: Contender
     peers: Sequence[Contender]
     tolerance: float = 1e-6
+    interval_tolerance: float = 1e-4
 
 
 def relative_error(values: Any, reference: Any) -> float:
@@ -84,23 +100,45 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
         return list(pool.map(function, items))
 
 
-def measure(workload: Workload, quick: bool = False) -> dict[str, Any]:
+def run_python(arguments: Sequence[str], cache: str | Path) -> str:
+    """What Python prints, given these arguments and this folder for its compilation cache."""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, cwd=ROOT, env=environment, encoding="utf-8")
+
+
+def run_cold(arguments: Sequence[str]) -> str:
+    """What Python prints, given these arguments and an empty compilation cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        return run_python(arguments, cache)
+
+
+def processor_seconds() -> float:
+    """The time used so far by all threads of this process, and by its children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def measure(workload: Workload, quick: bool = False, cold: bool = True) -> dict[str, Any]:
     """Time all contenders. Ours goes first, so that the peak memory leaves out its peers'."""
-    ours = _time(workload.ours, quick)
+    ours = _time(workload.ours, quick, cold)
     memory = _peak_megabytes()
     peers, skipped = [], {}
     for peer in workload.peers:
         try:
-            timed = _time(peer, quick)
+            timed = _time(peer, quick, cold)
         except (ModuleNotFoundError, Unavailable) as reason:
             skipped[peer.name] = str(reason)
-        else:
-            peers.append(
-                timed | {"ratio": timed["seconds"] / ours["seconds"], "target": peer.target}
-            )
+            continue
+        timed |= {"ratio": timed["seconds"] / ours["seconds"], "target": peer.target}
+        if timed["cold_seconds"] and ours["cold_seconds"]:
+            ratio = timed["cold_seconds"] / ours["cold_seconds"]
+            timed |= {"cold_ratio": ratio, "cold_target": peer.cold_target}
+        peers.append(timed)
     return {
         "workload": workload.name,
         "tolerance": workload.tolerance,
+        "interval_tolerance": workload.interval_tolerance,
         "peak_megabytes": memory,
         "ours": ours,
         "peers": sorted(peers, key=lambda peer: peer["seconds"]),
@@ -108,26 +146,47 @@ def measure(workload: Workload, quick: bool = False) -> dict[str, Any]:
     }
 
 
-def _time(contender: Contender, quick: bool) -> dict[str, Any]:
+class _Call(NamedTuple):
+    seconds: float
+    wall_seconds: float
+    output: Any
+
+
+def _call(run: Callable[[], Any]) -> _Call:
     import jax
 
-    def call() -> tuple[float, Any]:
-        start = time.perf_counter()
-        output = jax.block_until_ready(contender.run())
-        return time.perf_counter() - start, output
+    start, wall_start = processor_seconds(), time.perf_counter()
+    output = jax.block_until_ready(run())
+    return _Call(processor_seconds() - start, time.perf_counter() - wall_start, output)
 
-    first, output = call()
-    times = [call()[0]]
-    while not quick and len(times) < _REPEATS and sum(times) < _SECONDS:
-        times.append(call()[0])
-    error = None if contender.error is None else float(contender.error(output))
+
+def _time(contender: Contender, quick: bool, cold: bool) -> dict[str, Any]:
+    first = _call(contender.run)
+    times: list[float] = []
+    wall_times: list[float] = []
+    while len(times) < (1 if quick else _REPEATS) and sum(wall_times) < _SECONDS:
+        seconds, wall_seconds, _ = _call(contender.run)
+        times.append(seconds)
+        wall_times.append(wall_seconds)
+    program = contender.cold if cold else None
     return {
         "name": contender.name,
         "units": contender.units,
         "seconds": min(times) / contender.units,
-        "compile_seconds": max(first - min(times), 0.0),
-        "error": error if error is None or math.isfinite(error) else sys.float_info.max,
+        "wall_seconds": min(wall_times) / contender.units,
+        "compile_seconds": max(first.seconds - min(times), 0.0),
+        "cold_seconds": _call(lambda: run_cold(program)).seconds if program else None,
+        "error": _error(contender.error, first.output),
+        "interval_error": _error(contender.interval_error, first.output),
     }
+
+
+def _error(of: Callable[[Any], float] | None, output: Any) -> float | None:
+    """The error as a number that JSON can hold."""
+    if of is None:
+        return None
+    error = float(of(output))
+    return error if math.isfinite(error) else sys.float_info.max
 
 
 def _peak_megabytes() -> float | None:
