@@ -88,11 +88,13 @@ class Scenario:
     @functools.cached_property
     def _replayed(self) -> tuple[Columns, np.ndarray, np.ndarray]:
         """Our study's first data sets, its estimates from them, and the exact ones."""
-        first = [br.replay(self._study, index) for index in range(self.checked)]
+        bare = dataclasses.replace(self._study, estimators={"none": lambda _: 1.0})
+        first = [br.replay(bare, index) for index in range(self.checked)]
         columns = self.read(np.stack([replicate.data.times for replicate in first]))
-        ours = [[r.estimates[name, self.target] for name in self.models] for r in first]
+        result = br.run(self._study, self.checked, keep=True)
+        ours = [result.estimates(name, self.target).value for name in self.models]
         exact = [self.exact(*row) for row in zip(*columns, strict=True)]
-        return columns, np.array(ours), np.array(exact)
+        return columns, np.transpose(ours), np.array(exact)
 
     def ours(self, count: int) -> Contender:
         """`br.run`. Its tables are built in the first call, and so count as compilation."""

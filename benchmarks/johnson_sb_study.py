@@ -28,7 +28,8 @@ def _log_density(scale: np.ndarray, times: np.ndarray) -> np.ndarray:
     return (N + 2 * M - 1) * np.log(scale) - M / OMEGA * scale**2 - total - DELTA**2 / 2 * squares
 
 
-def _numpy(times: np.ndarray) -> np.ndarray:
+def in_numpy(times: np.ndarray) -> np.ndarray:
+    """Posterior means. No fixed grid would serve, since each support starts at its own place."""
     longest = times.max(axis=1)
     low, high = np.cbrt(np.maximum(LOW - longest, 0)), np.cbrt(HIGH - longest)
     root = low + np.outer(NODES, high - low)
@@ -67,9 +68,10 @@ def _exact(times: np.ndarray) -> list[float]:
     return [posterior_mean(lambda scale: _log_density(scale, times), cuts)]
 
 
-def workloads(quick: bool) -> Iterator[Workload]:
+def scenario(checked: int) -> Scenario:
+    """The study, with its errors measured on so many data sets."""
     known = {"gamma": GAMMA, "delta": DELTA, "location": 0.0}
-    study = Scenario(
+    return Scenario(
         br.JohnsonSB(**known, scale=SCALE),
         designs.Complete(N),
         "scale",
@@ -77,11 +79,15 @@ def workloads(quick: bool) -> Iterator[Workload]:
         lambda times: (times,),
         _draw,
         _exact,
-        10 if quick else 40,
+        checked,
     )
+
+
+def workloads(quick: bool) -> Iterator[Workload]:
+    study = scenario(10 if quick else 40)
     count = 3_200 if quick else 32_000
     peers = [
-        study.peer("NumPy", _numpy, count, target=3, chunk=64),
+        study.peer("NumPy", in_numpy, count, target=3, chunk=64),
         study.peer("Numba", in_numba(_loops), count, target=3),
     ]
     yield Workload("Johnson S_B study", study.ours(count), peers)

@@ -15,6 +15,8 @@ N, SHAPE, SCALE, MU, SIGMA = 30, 3.0, 100.0, 4.5, 0.5
 # About the fewest nodes, and the span in deviations of ln scale, that hold 1e-6.
 NODES, WEIGHTS = legendre(20)
 SPAN = 5.8
+# Likewise for one even grid in ln scale that all data sets share.
+GRID = np.log(SCALE) + np.linspace(-0.9, 0.9, 19)
 
 
 class LogLogistic(br.Distribution):
@@ -41,7 +43,8 @@ def _log_density(u: np.ndarray, logs: np.ndarray) -> np.ndarray:
     return -2 * terms.sum(axis=0) - N * SHAPE * u - ((u - MU) / SIGMA) ** 2 / 2
 
 
-def _numpy(times: np.ndarray) -> np.ndarray:
+def by_rule_for_each(times: np.ndarray) -> np.ndarray:
+    """Posterior means, by a Gauss rule around each data set's own peak."""
     logs = np.log(times.T, order="C")
     centre = logs.mean(axis=0)
     for _ in range(2):
@@ -54,6 +57,17 @@ def _numpy(times: np.ndarray) -> np.ndarray:
     return (WEIGHTS @ (weights * np.exp(u))) / (WEIGHTS @ weights)
 
 
+def on_fixed_grid(times: np.ndarray) -> np.ndarray:
+    """With y = (scale / SCALE)^shape, the likelihood is y^N over the square of a product."""
+    y = (np.exp(GRID[:, None]) / SCALE) ** SHAPE
+    product, term = np.ones((2, len(GRID), len(times)))
+    for power in np.exp(SHAPE * np.log(times.T / SCALE, order="C")):
+        product *= np.add(power, y, out=term)
+    weights = np.exp(-(((GRID - MU) / SIGMA) ** 2) / 2) * y[:, 0] ** N
+    first, mass = np.stack([weights * np.exp(GRID), weights]) @ (1 / (product * product))
+    return first / mass
+
+
 def _exact(times: np.ndarray) -> list[float]:
     def log_density(scale: float) -> float:
         return _log_density(np.log(scale), np.log(times)) - np.log(scale)
@@ -61,8 +75,9 @@ def _exact(times: np.ndarray) -> list[float]:
     return [posterior_mean(log_density, [10, 70, 100, 140, 1000])]
 
 
-def workloads(quick: bool) -> Iterator[Workload]:
-    study = Scenario(
+def scenario(checked: int) -> Scenario:
+    """The study, with its errors measured on so many data sets."""
+    return Scenario(
         LogLogistic(SHAPE, SCALE),
         designs.Complete(N),
         "scale",
@@ -70,8 +85,15 @@ def workloads(quick: bool) -> Iterator[Workload]:
         lambda times: (times,),
         lambda generator, count: (SCALE * np.exp(generator.logistic(0, 1 / SHAPE, (count, N))),),
         _exact,
-        10 if quick else 40,
+        checked,
     )
+
+
+def workloads(quick: bool) -> Iterator[Workload]:
+    study = scenario(10 if quick else 40)
     count = 3_200 if quick else 64_000
-    peers = [study.peer("NumPy", _numpy, count, target=1, chunk=128)]
+    peers = [
+        study.peer("NumPy, one fixed grid", on_fixed_grid, count, target=2, chunk=2000),
+        study.peer("NumPy, a rule a data set", by_rule_for_each, count, target=2, chunk=128),
+    ]
     yield Workload("a user's own model", study.ours(count), peers)

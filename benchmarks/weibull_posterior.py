@@ -1,4 +1,4 @@
-"""Posterior means of the Weibull shape and scale, for censored data sets of 40 units."""
+"""Weibull posterior means under a caller's `jit` and `vmap`, for censored data sets of 40 units."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -38,7 +38,7 @@ def _means(times: Any, failed: Any) -> Any:
 
 
 def workloads(quick: bool) -> Iterator[Workload]:
-    count, sample = (_BATCH, 1) if quick else (10_000, 4)
+    count, sample = (_BATCH, 1) if quick else (2 * _BATCH, 4)
     times, failed = life_tests(count)
     pairs = list(zip(times[:sample], failed[:sample], strict=True))
     reference = [_reference(*pair) for pair in pairs]
