@@ -17,13 +17,13 @@ from benchmarks import harness
 _FOLDER = Path(__file__).resolve().parent
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "numba", "numpyro", "surpyval")
 _FORMAT_VERSION = 2
-_ON_REQUEST = ("held_out_study",)
+_ON_REQUEST = ("held_out_study", "papers")
 _ONE_BLAS_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _COLUMNS = (
     *("workload", "by", "time a unit", "ratio", "target", "error", "of intervals", "compile"),
-    *("cold start", "ratio", "target", "peak memory"),
+    *("cold start", "ratio", "target", "on the clock", "peak memory"),
 )
 
 
@@ -117,7 +117,9 @@ def table(report: dict[str, Any]) -> str:
     rows.insert(1, ["-" * width for width in widths])
     lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
     machine = report["machine"]
-    notes.append("Times are processor time. A ratio is the peer's time over ours.")
+    notes.append(
+        "Times are processor time, but for the clock's. A ratio is the peer's time over ours."
+    )
     if report["quick"]:
         notes.append("These sizes are too small for the times to mean much.")
     notes.append(
@@ -141,6 +143,7 @@ def _cells(workload: dict[str, Any], entry: dict[str, Any]) -> list[str]:
         "" if entry["compile_seconds"] is None else f"{entry['compile_seconds']:.1f} s",
         "" if entry["cold_seconds"] is None else _duration(entry["cold_seconds"]),
         *_against(entry.get("cold_ratio"), entry.get("cold_target")),
+        _duration(entry["wall_seconds"]),
         f"{memory:.0f} MB" if ours and memory else "",
     ]
 

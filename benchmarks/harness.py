@@ -65,6 +65,8 @@ class Contender:
         cold: Python's arguments for a program that does the job once. It is timed in a fresh
             process with an empty compilation cache, imports included.
         cold_target: As `target`, for that time.
+        once: Time the first call alone: the job is one that a second call would not repeat.
+        prepare: Called before the first call, and not timed.
     """
 
     name: str
@@ -75,6 +77,8 @@ class Contender:
     interval_error: Callable[[Any], float] | None = None
     cold: Sequence[str] | None = None
     cold_target: float | None = None
+    once: bool = False
+    prepare: Callable[[], None] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,7 +126,7 @@ def processor_seconds() -> float:
 def measure(workload: Workload, quick: bool = False, cold: bool = True) -> dict[str, Any]:
     """Time all contenders. Ours goes first, so that the peak memory leaves out its peers'."""
     ours = _time(workload.ours, quick, cold)
-    memory = _peak_megabytes()
+    memory = peak_megabytes()
     peers, skipped = [], {}
     for peer in workload.peers:
         try:
@@ -160,21 +164,32 @@ def _call(run: Callable[[], Any]) -> _Call:
     return _Call(processor_seconds() - start, time.perf_counter() - wall_start, output)
 
 
-def _time(contender: Contender, quick: bool, cold: bool) -> dict[str, Any]:
-    first = _call(contender.run)
+def _best_times(run: Callable[[], Any], most_calls: int) -> tuple[float, float]:
+    """The least processor time of some calls, and the least time on the clock."""
     times: list[float] = []
     wall_times: list[float] = []
-    while len(times) < (1 if quick else _REPEATS) and sum(wall_times) < _SECONDS:
-        seconds, wall_seconds, _ = _call(contender.run)
+    while len(times) < most_calls and sum(wall_times) < _SECONDS:
+        seconds, wall_seconds, _ = _call(run)
         times.append(seconds)
         wall_times.append(wall_seconds)
+    return min(times), min(wall_times)
+
+
+def _time(contender: Contender, quick: bool, cold: bool) -> dict[str, Any]:
+    if contender.prepare is not None:
+        contender.prepare()
+    first = _call(contender.run)
+    if contender.once:
+        seconds, wall_seconds = first.seconds, first.wall_seconds
+    else:
+        seconds, wall_seconds = _best_times(contender.run, 1 if quick else _REPEATS)
     program = contender.cold if cold else None
     return {
         "name": contender.name,
         "units": contender.units,
-        "seconds": min(times) / contender.units,
-        "wall_seconds": min(wall_times) / contender.units,
-        "compile_seconds": max(first.seconds - min(times), 0.0),
+        "seconds": seconds / contender.units,
+        "wall_seconds": wall_seconds / contender.units,
+        "compile_seconds": None if contender.once else max(first.seconds - seconds, 0.0),
         "cold_seconds": _call(lambda: run_cold(program)).seconds if program else None,
         "error": _error(contender.error, first.output),
         "interval_error": _error(contender.interval_error, first.output),
@@ -189,7 +204,7 @@ def _error(of: Callable[[Any], float] | None, output: Any) -> float | None:
     return error if math.isfinite(error) else sys.float_info.max
 
 
-def _peak_megabytes() -> float | None:
+def peak_megabytes() -> float | None:
     """The most host memory that this process, or any one of its children, has held so far."""
     if sys.platform == "win32":
         return None

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, priors
-from benchmarks.harness import Contender, Workload, _peak_megabytes
+from benchmarks.harness import Contender, Workload, peak_megabytes
 
 N, BETA, THETA = 40, 0.7054, 1.7441
 EXACT_MSE = BETA**2 * (N**2 / ((N - 2) * (N - 3)) - 2 * N / (N - 2) + 1)
@@ -40,7 +40,7 @@ def workloads(quick: bool) -> Iterator[Workload]:
             peers=[],
             tolerance=10 / count**0.5,  # five standard errors of the MLE's simulated MSE
         )
-        peaks.append(_peak_megabytes())
+        peaks.append(peak_megabytes())
     short, long = peaks
     if short and long:
         print(f"peak memory: {short:.0f} MB, then {long:.0f} MB", file=sys.stderr)

@@ -16,7 +16,7 @@ class Formulas(abc.ABC):
     """A family, and the grid for it.
 
     Attributes:
-        nodes: How many along ln a and ln b: about the fewest that hold 1e-6, and 1e-4 for intervals.
+        nodes: Along ln a and ln b: about the fewest that hold 1e-6, and 1e-4 for intervals.
         reach: How far the grid goes below and above the truth on each axis, in standard errors.
     """
 
