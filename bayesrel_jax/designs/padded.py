@@ -23,8 +23,8 @@ from bayesrel_jax.numerics.checks import parameter
 
 
 def bucket(size: int) -> int:
-    """A power of two from 16 to 128; beyond that, a size that wastes at most a quarter."""
-    power = 1 << (max(size, 16) - 1).bit_length()
+    """A power of two from 32 to 128; beyond that, a size that wastes at most a quarter."""
+    power = 1 << (max(size, 32) - 1).bit_length()
     step = power if power <= 128 else power // 8
     return -(-size // step) * step
 

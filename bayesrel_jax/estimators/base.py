@@ -35,8 +35,16 @@ class Estimator(eqx.Module):
         return None
 
     def _engine_model(self) -> Any:
-        """The model, if `fit` is just its posterior and a study may place that for itself."""
+        """The model, if `fit` rests on its posterior and a study may place that for itself."""
         return None
+
+    def _fit_from(self, post: Any, summary: Any) -> Any:
+        """`fit`, from that posterior. The data's `summary` is None unless `_reads_summary`."""
+        return post
+
+    def _reads_summary(self) -> bool:
+        """Whether `fit` holds the data, or what the likelihood needs of them, as well."""
+        return False
 
     def _asked(self, targets: tuple[Target, ...]) -> tuple[Target, ...]:
         """What that posterior is asked for, when the study asks for `targets`."""

@@ -69,7 +69,7 @@ class _AbstractBayes(Estimator):
         return _Update(self.model, self.options, self._quick)
 
     def _engine_model(self) -> Any:
-        plain = type(self) in (Bayes, PlugIn) and type(self.model) is BayesianModel
+        plain = type(self) in (Bayes, PlugIn, AdjustedTheta) and type(self.model) is BayesianModel
         return self.model if plain and not self.options else None
 
     def _reads_counts(self) -> bool:
@@ -152,6 +152,12 @@ class AdjustedTheta(_AbstractBayes):
     @assuming("fit")
     def _fitter(self) -> Callable[[Any], Any]:
         return _WithData(super()._fitter())
+
+    def _fit_from(self, post: Any, summary: Any) -> Any:
+        return post, summary
+
+    def _reads_summary(self) -> bool:
+        return True
 
     def _asked(self, targets: tuple[Target, ...]) -> tuple[Target, ...]:
         return ("beta",)

@@ -103,9 +103,14 @@ class Posterior(Reported):
         return jnp.where(diverges, jnp.inf, jnp.sqrt(variance.value))
 
 
+def interval_leeway() -> float:
+    """How many times the error of an estimate the end of an interval may have."""
+    return interval_tolerance() / tolerance()
+
+
 def interval_end(post: Posterior, target: Target, probability: ArrayLike) -> Estimate:
     """A quantile that need only be as accurate as the end of an interval."""
-    ask = functools.partial(Quantile, leeway=interval_tolerance() / tolerance())
+    ask = functools.partial(Quantile, leeway=interval_leeway())
     return post._for_each(target, ask, as_real(probability, "probability"))
 
 

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
     def total(self, values: Float[Array, " rows"]) -> Float[Array, ""]:
         """The sum of `values` over the units."""
-        return jnp.sum(self.counts * jnp.where(self.counts > 0, values, 0.0))
+        return jnp.dot(jnp.where(self.counts > 0, values, 0.0), self.counts, precision="highest")
 
     def average(self, values: Float[Array, " rows"]) -> Float[Array, ""]:
         """The mean of `values` over the units, or 0 if there are none."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.transformed_normal import Transformed, TransformedNormal
+from bayesrel_jax.numerics import vector_log
 from bayesrel_jax.numerics.checks import Real, parameter
 from bayesrel_jax.numerics.overrides import assuming
 
@@ -21,7 +22,8 @@ def log_odds(t: Array, location: Array, scale: Array) -> Transformed:
     age = t - location
     left = scale - age
     before, after = age <= 0, left <= 0
-    log_age, log_left = jnp.log(jnp.where(before, 1.0, age)), jnp.log(jnp.where(after, 1.0, left))
+    log_age = jnp.log(jnp.where(before, 1.0, age))
+    log_left = vector_log.log(jnp.where(after, 1.0, left))  # taken afresh for each scale
     return Transformed(log_age - log_left, jnp.log(scale) - log_age - log_left, before, after)
 
 

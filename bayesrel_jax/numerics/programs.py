@@ -23,9 +23,15 @@ _QUICK_TO_COMPILE: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+LIGHTLY_OPTIMISED: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+"""These halve the time to compile, and cost little speed."""
 
-# By the function, and whether it is to be quick to compile.
-_JITTED: dict[tuple[Callable[..., Any], bool], Callable[..., Any]] = {}
+# By the function, and the options that it is compiled with.
+_JITTED: dict[tuple[Callable[..., Any], str], Callable[..., Any]] = {}
+_OPTIONS = {"quick": _QUICK_TO_COMPILE, "light": LIGHTLY_OPTIMISED, "default": {}}
 
 
 def program(function: Function) -> Function:
@@ -67,7 +73,8 @@ def _wrapped(function: Function, *, optimised: bool) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         arrays, form = _split((arguments, keywords))
-        key = function, not optimised and is_small_work(arrays)
+        options = "quick" if not optimised and _is_small(arrays) else "light"
+        key = function, options if _may_have_options(arrays) else "default"
         jitted = _JITTED.get(key) or _JITTED.setdefault(key, _jit(*key))
         results, result_form = jitted(arrays, form)
         return result_form.fill(results)
@@ -78,19 +85,28 @@ def _wrapped(function: Function, *, optimised: bool) -> Function:
 def is_small_work(tree: Any) -> bool:
     """Whether a call on `tree` would wait longer for the compiler than for its result."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
-    if is_traced(arrays) or any(array.size > _LARGE for array in arrays):
+    return _is_small(arrays) and _may_have_options(arrays)
+
+
+def _is_small(arrays: list[Any]) -> bool:
+    return all(array.size <= _LARGE for array in arrays)
+
+
+def _may_have_options(arrays: list[Any]) -> bool:
+    if is_traced(arrays):
         return False
     # Only an outermost `jit` may have options. Inside another, even a constant is traced.
     return jax.default_backend() == "cpu" and not is_traced(jax.device_put(0))
 
 
-def _jit(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
+def _jit(function: Callable[..., Any], options: str) -> Callable[..., Any]:
     def flat(arrays: list[Any], form: _Form) -> tuple[list[Any], _Form]:
         arguments, keywords = form.fill(arrays)
         return _split(function(*arguments, **keywords))
 
     flat.__name__ = flat.__qualname__ = function.__name__  # for profiles and logs
-    return jax.jit(flat, compiler_options=accepted(_QUICK_TO_COMPILE) if quick else None)
+    chosen = _OPTIONS[options]
+    return jax.jit(flat, compiler_options=accepted(chosen) if chosen else None)
 
 
 @jax.tree_util.register_static

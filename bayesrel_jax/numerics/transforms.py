@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -19,22 +19,24 @@ Result = TypeVar("Result")
 
 def stop_gradient(tree: Any) -> Any:
     """`jax.lax.stop_gradient` for a pytree whose leaves need not all be arrays."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def remembering_last(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Outside a trace, return the last result again when given the very same objects."""
+def remembering_last(function: Callable[..., Result], count: int = 1) -> Callable[..., Result]:
+    """Outside a trace, return one of the last results again when given the very same objects."""
     last: list[tuple[Any, Any, Result]] = []
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Result:
         precision = jnp.result_type(float)
-        for earlier, earlier_precision, result in last[:1]:
+        for earlier, earlier_precision, result in last[:count]:
             if earlier_precision == precision and [*map(id, earlier)] == [*map(id, arguments)]:
                 return result
         result = function(*arguments)
         if not is_traced((arguments, result)):
-            last[:] = [(arguments, precision, result)]
+            last[:] = [(arguments, precision, result), *last[: count - 1]]
         return result
 
     return call
@@ -139,16 +141,3 @@ def equal_trees(one: Any, other: Any) -> Bool[Array, ""] | None:
         elif eqx.is_array(a) or eqx.is_array(b) or not (a is b or a == b):
             return None
     return equal
-
-
-def look_up(key: Any, entries: Sequence[tuple[Any, Result]]) -> tuple[Array, Result] | None:
-    """Whether a traced pytree is the key of an entry, and if so its value; None if it cannot be."""
-    candidates = [(equal_trees(key, own), value) for own, value in entries]
-    possible = [(equal, value) for equal, value in candidates if equal is not None]
-    if not possible:
-        return None
-    found, result = possible[0]
-    for equal, value in possible[1:]:
-        found |= equal
-        result = jax.tree.map(functools.partial(jnp.where, equal), value, result)
-    return found, result

@@ -40,6 +40,16 @@ def test_every_answer_is_that_of_the_built_in_model():
     assert scores["OwnWeibull"] == pytest.approx(scores["weibull"], rel=1e-12)
 
 
+def test_the_posterior_is_that_of_the_built_in_model():
+    prior = {"shape": br.priors.Gamma(3.0, 0.7), "scale": br.priors.LogNormal(4.5, 1.0)}
+    own, built_in = (
+        br.fit(DATA, model, at=80, priors=prior, loss=br.losses.AbsoluteError()).columns()
+        for model in (OwnWeibull, "weibull")
+    )
+    for name in ("bayes", "credible_lower", "credible_upper"):
+        assert_allclose(own[name], built_in[name], rtol=1e-6, equal_nan=False)
+
+
 def test_the_report_has_its_plots(tmp_path):
     br.fit(DATA, OwnWeibull, bayes=False).to_html(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()

@@ -100,6 +100,14 @@ def test_results_do_not_depend_on_the_chunks_or_on_the_other_estimators():
         np.testing.assert_allclose(found, getattr(together, part), rtol=1e-12)
 
 
+def test_a_mean_that_diverges_only_at_improbable_shapes_fails_in_every_replicate():
+    model = br.Weibull.with_priors(shape=priors.Gamma(3, 0.7), scale=priors.InverseGamma(0.9, 200))
+    design, chosen = designs.Complete(30), {"b": estimators.Bayes(model)}
+    result = br.run(br.Study(br.Weibull(2.0, 100.0), design, ["shape", "scale"], chosen), 200)
+    assert result["b", "scale"].failures == {"DOES_NOT_EXIST": 200}
+    assert not result["b", "shape"].failures
+
+
 def test_a_target_with_a_kink_is_not_left_to_a_rule_that_assumes_none():
     model = br.Exponential.with_priors(scale=priors.LogNormal(0.0, 1.0))
     targets = {"excess": lambda m: jnp.maximum(m.scale, 1.3)}

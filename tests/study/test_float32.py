@@ -138,9 +138,9 @@ def on_rung(kernel, given):
         return given
     keys = words_of(np.arange(256, dtype=np.uint64))
     pilot = jax.device_get(jax.jit(jax.vmap(lambda words: kernel.simulate(words)[1]))(keys))
-    ladder = ladder_for(given.model, pilot, kernel.targets, intervals=True)
+    ladder = ladder_for(given.model, pilot, kernel.targets)
     return (
-        OnLadder(given.model, given.loss, ladder=(ladder.reader, ladder.rungs[0]))
+        OnLadder(given.model, given.loss, ladder=(ladder.reader, ladder.rungs[0].rung))
         if ladder
         else given
     )

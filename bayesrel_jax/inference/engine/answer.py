@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesrel_jax.inference.engine import averages, derivatives
 from bayesrel_jax.inference.engine.chart import Chart
-from bayesrel_jax.inference.engine.levels import Function, Levels, levels_of, ready_for
+from bayesrel_jax.inference.engine.levels import Function, Levels, levels_of, ready_for, values_at
 from bayesrel_jax.inference.engine.measure import Measure, mean_of, measure_of
 from bayesrel_jax.inference.engine.place import place, place_finely
 from bayesrel_jax.inference.engine.quantiles import quantile
@@ -104,6 +104,8 @@ def answer(chart: Chart, measure: Measure, function: Function, asked: Expectatio
         # On a plane a step crosses every line somewhere else, so chasing it would not help.
         plain = is_level and chart.dimension == 2
         finer = _finer(chart, None if plain else _Focus(function, asked, first.landmark))
+        if finer.grid is measure.grid:  # the posterior itself already needed it
+            return first
         return attempt(chart, finer._replace(status=measure.status), function, asked)
 
     return _with_retry(first, finely)
@@ -131,12 +133,12 @@ def _average(
     chart: Chart, measure: Measure, function: Function, asked: averages.Average
 ) -> Verdict:
     held, grid = stop_gradient(asked), measure.grid
-    g = at_nodes(stop_gradient(function), grid.nodes)
+    g = values_at(stop_gradient(function), grid.nodes)
     x = averages.averaged(held, g)
     centre = averages.centre_at(x, measure.shares.argmax())
     terms, saturated = averages.integrands(held, x, centre)
     means = [mean_of(measure, term, saturated) for term in terms]
-    inside = averages.within_domain(held, g, grid.log_density > -np.inf)
+    inside = ~(averages.outside_domain(held, g) & (grid.log_density > -np.inf)).any()
     status = first_failure(
         measure.status, unless(inside, Status.OUTSIDE_DOMAIN), *(mean.status for mean in means)
     )
@@ -149,7 +151,7 @@ def _average(
 def _level(
     chart: Chart, measure: Measure, function: Function, asked: Quantile | Probability
 ) -> Verdict:
-    held, fixed = stop_gradient((asked, function))
+    held, fixed = stop_gradient(asked), stop_gradient(function)
     levels = levels_of(measure, fixed)
     xp, line = namespace(levels, held), levels.line
     if isinstance(held, Quantile):
@@ -181,7 +183,7 @@ def _quantile_at(measure: Measure, levels: Levels, level: Any, doubt: Any) -> av
     size = abs(value) + xp.where(line.positive, 0.0, levels.spread.deviation / 10)
     # A quantile that lies beyond the range of the coordinates is unknown, unless it underflows.
     beyond = adrift(measure, levels.own_values, level) > tolerance()
-    vanishes = beyond & line.positive & (above < np.exp(-0.9 * reach()))
+    vanishes = beyond & line.positive & (above < np.exp(-0.8 * reach()))
     return averages.Concluded(
         xp.where(vanishes, 0.0, value),
         xp.where(vanishes, above, xp.where(beyond, np.inf, error)),

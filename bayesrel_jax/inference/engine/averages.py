@@ -89,12 +89,12 @@ def extremes(g: Quantity, among: Any) -> tuple[Any, Any]:
     return xp.where(counted, g.value, np.inf).min(), xp.where(counted, g.value, -np.inf).max()
 
 
-def within_domain(asked: Average, g: Quantity, possible: Any) -> Any:
-    """Whether the quantity has a value, on the scale asked for, wherever it is `possible`."""
+def outside_domain(asked: Average, g: Quantity) -> Any:
+    """Where the quantity has no value on the scale that was asked for."""
     if isinstance(asked, Variance) or asked.scale == "value":
-        return np.True_
-    least, greatest = extremes(g, possible)
-    return (least >= 0) & (asked.scale == "log" or greatest <= 1 + 4 * float(float_info().eps))
+        return np.zeros(g.value.shape, bool)
+    too_large = g.value > (np.inf if asked.scale == "log" else 1 + 4 * float(float_info().eps))
+    return (g.value < 0) | too_large
 
 
 class Concluded(NamedTuple):

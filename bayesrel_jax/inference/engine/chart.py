@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayesrel_jax.models.base import BayesianModel, Model
-from bayesrel_jax.numerics.checks import is_traced, parameter_fields
+from bayesrel_jax.numerics.checks import as_real, is_traced, parameter_fields
 from bayesrel_jax.numerics.programs import program
 from bayesrel_jax.priors.base import Prior
 
@@ -111,6 +111,10 @@ class Chart(eqx.Module):
     def model_at(self, *u: Array) -> Model:
         """The plain model."""
 
+    def parameter(self, name: str, *u: Array) -> Array | None:
+        """The parameter of this name, if it can be had without the data."""
+        return None
+
     @abc.abstractmethod
     def log_prior(self, *u: Array) -> Float[Array, ""]:
         """The log prior density of the coordinates."""
@@ -134,12 +138,14 @@ class ParameterChart(Chart):
     Attributes:
         summary: What the model's likelihood needs of the data.
         bounding: The data, if the range of a parameter depends on them; else None.
+        stretch: Below 1, the ends of the coordinates stop that much short of the floats' own.
     """
 
     model: BayesianModel
     summary: Any
     bounding: Any
     names: tuple[str, ...] = eqx.field(static=True)
+    stretch: Any = eqx.field(default=1.0, converter=as_real)
 
     @classmethod
     def of(cls, model: BayesianModel, data: Any) -> "ParameterChart":
@@ -166,9 +172,9 @@ class ParameterChart(Chart):
         total = jnp.zeros(())
         for name, coordinate in zip(self.names, u, strict=False):
             span = self._range(name, values)
-            point = span.point(coordinate)
+            point = span.point(self.stretch * coordinate)
             values[name] = point.value
-            total += log_prior(self.model.priors[name], span, point)
+            total += log_prior(self.model.priors[name], span, point) + jnp.log(self.stretch)
         return values, total
 
     def model_at(self, *u: Array) -> Model:
@@ -183,7 +189,8 @@ class ParameterChart(Chart):
     def breakpoints(self, *outer: Array) -> Float[Array, " points"]:
         name = self.names[len(outer)]
         span = self._range(name, self._walk(outer)[0])
-        return span.coordinate(jnp.asarray(self.model.priors[name].breakpoints, float))
+        points = jnp.asarray(self.model.priors[name].breakpoints, float)
+        return span.coordinate(points) / self.stretch
 
 
 @program  # only its shape is used; this saves tracing it each time

@@ -50,6 +50,15 @@ class Frame(NamedTuple):
         return tuple(xp.clip(part, -reach(), reach()) for part in u)
 
 
+class Lattice(NamedTuple):
+    """A box in a frame: the coordinates of its nodes and probes, and what each stands for."""
+
+    nodes: Nodes
+    log_factors: Any
+    probes: Nodes
+    log_volumes: Any
+
+
 class Box(eqx.Module):
     """A product rule on standard coordinates, with their least and greatest values as `limits`."""
 
@@ -100,6 +109,11 @@ class Box(eqx.Module):
         nodes, log_volumes = _lattice(z, widths)
         is_central = np.arange(z.shape[1]) >= 2 * count
         return nodes, xp.where(is_central[:, None] & is_central, -np.inf, log_volumes)
+
+    def laid_in(self, frame: Frame) -> Lattice:
+        """The nodes and the probes on the chart."""
+        (z, log_factors), (far_z, log_volumes) = self.nodes(), self.probes(frame.scales)
+        return Lattice(frame.coordinates(z), log_factors, frame.coordinates(far_z), log_volumes)
 
     def last_probes(self) -> np.ndarray:
         """For each end of an axis, the positions of its last three probes, from the outside in."""

@@ -6,10 +6,7 @@ distribution function is one matrix product. Its quantiles are then read off by 
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
-from jaxtyping import Array
 
 from bayesrel_jax.inference.engine.crossings import cross
 from bayesrel_jax.inference.engine.frames import Box
@@ -36,27 +33,30 @@ def along_steepest_axis(density: Any, v: Any) -> tuple[Any, Any, Any]:
     return xp.where(swap, density.T, density), xp.where(swap, v.T, v), swap
 
 
-class LevelTable(NamedTuple):
-    """For one scalar target.
+def level_count(box: Box) -> int:
+    """How many levels a table has. A finer rule has more."""
+    return min(box.order, 112) // 2 + 3
 
-    Attributes:
-        levels: Of the straightened target, ascending.
-        columns: The nodes' weights below each level, and last, in what is left in doubt.
-    """
+
+class LevelTable(NamedTuple):
+    """The `levels` of one straightened scalar target, ascending, and its usual `deviation`."""
 
     line: Straightening
     levels: Any
-    columns: Any
+    deviation: Any
 
     @classmethod
-    def of(cls, box: Box, g: Quantity, typical: np.ndarray) -> "LevelTable":
-        """Build it on the host, from the target at the nodes and the mean of many posteriors."""
+    def of(cls, box: Box, g: Quantity, typical: np.ndarray) -> tuple["LevelTable", np.ndarray]:
+        """From the target at the nodes, and the mean of many posteriors.
+
+        The columns are the nodes' weights below each level, and last, in what is left in doubt.
+        """
         line = Straightening.of(g, np.True_)
         straightened = line.forward(g)
         v, density = np.nan_to_num(straightened), typical.reshape(g.value.shape)
         spread = Spread.of(typical * box.weights(), v.ravel())
-        # They crowd where most interval ends fall. A finer rule has more, and they reach further.
-        steps = np.linspace(-1, 1, box.order // 2 + 3) * (1.8 if box.order <= 64 else 2.4)
+        # They crowd where most interval ends fall, and reach further on a finer rule.
+        steps = np.linspace(-1, 1, level_count(box)) * (1.8 if box.order <= 64 else 2.4)
         levels = spread.mean + spread.deviation * 1.9 * np.sinh(steps)
         if spread.high - spread.low <= 1e-14 * (1 + abs(spread.high)):
             levels = np.full_like(levels, spread.high)
@@ -67,37 +67,39 @@ class LevelTable(NamedTuple):
             columns = _on_lines(box, density, v, levels) * box.rule.weights[:, None]
             columns = (np.swapaxes(columns, 1, 2) if swapped else columns).reshape(len(columns), -1)
         columns[-1] += np.where(np.isnan(straightened).ravel(), box.weights(), 0.0)
-        return cls(line, levels, columns.T.copy())
+        return cls(line, levels, spread.deviation), columns.T
 
-    def quantiles(self, sums: Array, p: Array, error: Array) -> tuple[Array, Array]:
-        """The straightened quantiles `p` and their errors, from a density's `sums` on the columns.
+    def quantile(self, sums: np.ndarray, p: float, error: np.ndarray) -> tuple[Any, Any]:
+        """A straightened quantile and its error, for each row of densities' `sums` on the columns.
 
-        `error` is that of each of its probabilities.
+        `error` is that of each of a row's probabilities.
         """
-        masses, error = sums[:-1], error + sums[-1]
-        below = jnp.sum(masses[None] < p[:, None], axis=1) - 1
-        inside = (below >= -_STENCIL.min()) & (below < masses.size - _STENCIL.max())
-        taken = jnp.clip(below[:, None] + _STENCIL[None], 0, masses.size - 1)
+        from scipy.special import ndtri  # slow to import, and one data set never needs it
+
+        if self.levels[0] == self.levels[-1]:
+            return np.full(len(sums), self.levels[0]), np.zeros(len(sums))
+        masses, error, count = sums[:, :-1], error + sums[:, -1], self.levels.size
+        below = np.sum(masses < p, axis=1) - 1
+        inside = (below >= -_STENCIL.min()) & (below < count - _STENCIL.max())
+        taken = np.clip(below + _STENCIL[:, None], 0, count - 1)
         # The level is nearly a straight line in the normal score of the probability.
-        scores = ndtri(jnp.hstack([p[:, None], jnp.clip(masses[taken], 1e-30, 1 - 1e-7)]))
-        wanted, scores, differences = scores[:, 0], scores[:, 1:], self.levels[taken]
-        value, factor = differences[:, 0], jnp.ones_like(wanted)
-        best, doubt, last_term = value, jnp.full_like(value, jnp.inf), value
+        near = np.clip(masses[np.arange(len(sums)), taken].astype(float), 1e-30, 1 - 1e-7)
+        wanted, scores, differences = ndtri(p), ndtri(near), self.levels[taken]
+        value, factor = differences[0], np.ones(len(sums))
+        best, doubt, last_term = value, np.full(len(sums), np.inf), value
         for order in range(1, _STENCIL.size):  # Newton's divided differences
-            differences = jnp.diff(differences, axis=1) / (scores[:, order:] - scores[:, :-order])
-            factor *= wanted - scores[:, order - 1]
-            earlier_term, last_term = last_term, factor * differences[:, 0]
-            value += last_term
+            differences = np.diff(differences, axis=0) / (scores[order:] - scores[:-order])
+            factor = factor * (wanted - scores[order - 1])
+            earlier_term, last_term = last_term, factor * differences[0]
+            value = value + last_term
             if order == 1:
-                per_probability = differences[:, 0] * jnp.sqrt(2 * np.pi) * jnp.exp(wanted**2 / 2)
+                per_probability = differences[0] * np.sqrt(2 * np.pi) * np.exp(wanted**2 / 2)
             # Far into a tail a score is mostly rounding, and taking it in would only do harm.
             # One term may be small by chance, so the one before it counts too.
-            left_out = jnp.abs(last_term) + jnp.abs(earlier_term) / 4
+            left_out = abs(last_term) + abs(earlier_term) / 4
             closer = (order >= 3) & (left_out < doubt)
-            best, doubt = jnp.where(closer, value, best), jnp.where(closer, left_out, doubt)
-        doubt = jnp.where(inside, doubt + error * per_probability, jnp.inf)
-        constant = self.levels[0] == self.levels[-1]
-        return jnp.where(constant, self.levels[0], best), jnp.where(constant, 0.0, doubt)
+            best, doubt = np.where(closer, value, best), np.where(closer, left_out, doubt)
+        return best, np.where(inside, doubt + error * per_probability, np.inf)
 
 
 def _on_lines(box: Box, density: np.ndarray, v: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -64,11 +64,13 @@ class Levels(NamedTuple):
 _own_sweep = remembering_last(own_sweep)
 _cross_sweep = remembering_last(cross_sweep)
 _cross_nodes = remembering_last(cross_nodes)
+values_at = remembering_last(at_nodes, count=2)
+"""A quantity at nodes. Its median, its mean and the ends of its interval all need the same."""
 
 
 def levels_of(measure: Measure, function: Function) -> Levels:
     """Evaluate a quantity on a grid's own sweep."""
-    g = at_nodes(function, measure.grid.nodes)
+    g = values_at(function, measure.grid.nodes)
     xp, line = namespace(g), Straightening.of(g, measure.grid.log_density > -np.inf)
     v = line.forward(g)
     lost = xp.where(xp.isnan(v), measure.shares, 0.0).sum()
@@ -83,14 +85,15 @@ def ready_for(
     if measure.grid.dimension == 1:
         return levels, np.False_
     xp, v, error = namespace(levels, level), levels.own_values, levels.below(level, np.False_).error
-    if xp is np and error < tolerance() / 100:
+    flat = xp.all(v == v[..., :1, :1])  # along every line, so that none is ever crossed
+    if xp is np and error < tolerance() / 100 and not flat:
         return levels, np.False_
     if levels.cross is None:
         cross = _cross_sweep(measure)
-        if xp is np and np.all(v == v[..., :1, :1]):  # then it needs no new nodes
+        if xp is np and flat:  # then it needs no new nodes
             values = np.broadcast_to(v[..., 0, 0], cross.running.shape)
         else:
-            g = at_nodes(function, _cross_nodes(measure))
+            g = values_at(function, _cross_nodes(measure))
             values = transposed(xp.nan_to_num(levels.line.forward(g)))
         levels = levels._replace(cross=cross, cross_values=values)
-    return levels, ~(error <= levels.below(level, np.True_).error)
+    return levels, flat | ~(error <= levels.below(level, np.True_).error)

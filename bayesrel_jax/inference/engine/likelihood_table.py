@@ -177,11 +177,11 @@ def _fitted(terms: Array) -> tuple[Array, Array]:
 
 
 class LikelihoodTable(NamedTuple):
-    """The posterior at some nodes, which run along the first axis of each array.
+    """The posterior at some nodes.
 
     Attributes:
-        series: For each of the `Moments`, its coefficient in an upper bound on the log-likelihood.
-        slack: For a unit of each kind in each span, by how much that bound may be too high.
+        series: By `Moments` and node, the coefficients of an upper bound on the log-likelihood.
+        slack: By node, how much too high that may be for a unit of each kind in each span.
     """
 
     log_prior: Any
@@ -193,12 +193,13 @@ class LikelihoodTable(NamedTuple):
         """Build it on the host."""
         x = spans.edges[:-1, None] + np.diff(spans.edges)[:, None] * (_SAMPLES + 1) / 2
         column = _Column(model, np.exp(x).ravel(), spans.censored)
-        log_prior, *parts = at_nodes(column, nodes, optimised=True)
-        return cls(log_prior.ravel(), *(part.reshape(log_prior.size, -1) for part in parts))
+        log_prior, series, slack = at_nodes(column, nodes, optimised=True)
+        count = log_prior.size
+        return cls(log_prior.ravel(), series.reshape(count, -1).T, slack.reshape(count, -1))
 
     def log_density(self, moments: Moments) -> Any:
         """The log posterior at the nodes, or where it is in doubt an upper bound."""
-        likelihood = matmul(moments.sums, self.series.T)
+        likelihood = matmul(moments.sums, self.series)
         return likelihood + trailing(self.log_prior, likelihood.ndim)
 
     def doubt(self, moments: Moments, density: Any, weights: np.ndarray) -> Any:

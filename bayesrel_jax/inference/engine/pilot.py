@@ -16,9 +16,8 @@ from jaxtyping import Array
 from bayesrel_jax.inference.engine.answer import measure_posterior
 from bayesrel_jax.inference.engine.chart import Chart, ParameterChart, is_smooth
 from bayesrel_jax.inference.engine.frames import Box, Frame, Weighed
-from bayesrel_jax.inference.engine.level_table import LevelTable
 from bayesrel_jax.inference.engine.likelihood_table import LikelihoodTable, Spans
-from bayesrel_jax.inference.engine.posterior import Element, chart_for
+from bayesrel_jax.inference.engine.posterior import chart_for
 from bayesrel_jax.inference.engine.rungs import Reader, Rung, with_data
 from bayesrel_jax.inference.engine.scale_chart import ScaleChart
 from bayesrel_jax.inference.engine.weigh import Nodes, at_nodes, weigh
@@ -32,24 +31,33 @@ from bayesrel_jax.numerics.programs import optimised_program
 # tabulated likelihood is cheap enough for far more nodes than one that is evaluated.
 _TABULATED = {1: (48, 96, 192), 2: (48, 64, 96)}
 _SHARED = {1: (32, 48), 2: (48,)}
-_SECOND = {
-    1: (128, 384),
-    2: (106, 160),
-}  # after a first rung of order up to 64, and after any other
+# The second rung's, after a first of order up to 64 and after any other.
+_SECOND = {1: (96, 256), 2: (96, 128)}
+_FINEST = {1: 384, 2: 176}
 _OWN = {1: (32, 48, 96), 2: (32, 48, 64)}
 # The share of the pilot that the first rung must serve, and that below which no rung is of use.
 _ENOUGH, _USEFUL = 0.93, 0.3
 # A likelihood that must be evaluated is tried on only so many of the pilot's data sets.
-_EVALUATED = 64
-# A target with more elements than this has its intervals searched for, and not tabulated.
-_MOST_TABULATED = 32
+_EVALUATED = 32
+
+
+class Placed(NamedTuple):
+    """A rung, and if its nodes are shared, the mean of some of the pilot's densities there."""
+
+    rung: Rung
+    typical: Any
 
 
 class Ladder(NamedTuple):
-    """How to read a data set, and the rungs on which to try it in turn."""
+    """How to read a data set, and the rungs on which to try it in turn.
+
+    Attributes:
+        finest: Builds one more, with no table of the likelihood, for use on the host.
+    """
 
     reader: Reader
-    rungs: tuple[Rung, ...]
+    rungs: tuple[Placed, ...]
+    finest: Callable[[], Placed]
 
 
 class _Trial(NamedTuple):
@@ -72,9 +80,7 @@ class _Trial(NamedTuple):
         return Weighed.of(box, self.log_density(z) + log_factors.ravel())
 
 
-def ladder_for(
-    model: BayesianModel, pilot: Any, targets: tuple[Target, ...], intervals: bool
-) -> Ladder | None:
+def ladder_for(model: BayesianModel, pilot: Any, targets: tuple[Target, ...]) -> Ladder | None:
     """The cheapest rungs that serve nearly all of a batch of data sets; None if none is of use."""
     if not 1 <= len(model.unknown) <= 2 or not all(map(is_smooth, model.priors.values())):
         return None
@@ -91,8 +97,11 @@ def ladder_for(
             return None
         _, trial, box, wide = best
         boxes = box, Box(wide, _SECOND[box.dimension][box.order > 64])
-        tabulated = targets if intervals else ()
-        return Ladder(trial.reader, tuple(_rung(trial, one, tabulated, pilot) for one in boxes))
+        rungs = tuple(_placed(trial, one, pilot) for one in boxes)
+    finest = functools.partial(
+        _finest, trial.frame, dataclasses.replace(rungs[-1].rung, likelihood=None)
+    )
+    return Ladder(trial.reader, rungs, finest)
 
 
 def _candidates(
@@ -253,34 +262,26 @@ def _reaches(z: np.ndarray, shares: np.ndarray, lost: float) -> np.ndarray:
     return np.array([np.interp(np.log(lost), row, z[::-1]) for row in log_beyond])
 
 
-def _rung(trial: _Trial, box: Box, targets: tuple[Target, ...], pilot: Any) -> Rung:
-    chart, frame, spans = trial.reader.chart, trial.frame, trial.reader.spans
-    bounded = chart.model.family._bounded_by_data(chart.model.unknown)
-    if frame is None or bounded or isinstance(chart, ScaleChart):
-        return Rung(chart, box, frame, None, (), shared=False)
-    z, log_factors = box.nodes()
-    nodes, likelihood = frame.coordinates(z), None
+def _placed(trial: _Trial, box: Box, pilot: Any) -> Placed:
+    chart, spans = trial.reader.chart, trial.reader.spans
+    if trial.frame is None:
+        return Placed(Rung(chart, box, None, None), None)
+    lattice, likelihood = box.laid_in(trial.frame), None
     if spans is None:
-        log_density = trial.log_density(z)
+        log_density = trial.log_density(box.nodes()[0])
     else:
-        probes = frame.coordinates(box.probes(frame.scales)[0])
-        likelihood = tuple(LikelihoodTable.of(chart.model, spans, u) for u in (nodes, probes))
-        log_density = likelihood[0].log_density(
-            spans.moments(jax.tree.map(lambda x: x[:32], pilot))
-        )
-    typical = np.nan_to_num(Weighed.of(box, log_density + log_factors.ravel()).density).mean(axis=0)
-    tables, typical = [], typical / (typical @ box.weights())
-    for target in targets:
-        g = at_nodes(Element(chart, target), nodes)
-        shape = g.value.shape[box.dimension :]
-        if 0 < np.prod(shape) <= _MOST_TABULATED:
-            tables.append((target, _level_tables(box, g, typical, shape)))
-    return Rung(chart, box, frame, likelihood, tuple(tables), shared=True)  # type: ignore[arg-type]
+        near = LikelihoodTable.of(chart.model, spans, lattice.nodes)
+        likelihood = near, LikelihoodTable.of(chart.model, spans, lattice.probes)
+        log_density = near.log_density(spans.moments(jax.tree.map(lambda x: x[:32], pilot)))
+    densities = Weighed.of(box, log_density + lattice.log_factors.ravel()).density
+    typical = np.nan_to_num(densities).mean(axis=0)
+    return Placed(Rung(chart, box, lattice, likelihood), typical / (typical @ box.weights()))
 
 
-def _level_tables(box: Box, g: Any, typical: Any, shape: tuple[int, ...]) -> LevelTable:
-    """Those of each element of a target, stacked. In the columns, the nodes stay first."""
-    elements = [jax.tree.map(lambda x, i=i: x[(..., *i)], g) for i in np.ndindex(shape)]
-    tables = [LevelTable.of(box, element, typical) for element in elements]
-    stacked = jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0])), *tables)
-    return stacked._replace(columns=np.ascontiguousarray(np.moveaxis(stacked.columns, -2, 0)))
+def _finest(frame: Any, last: Rung) -> Placed:
+    """Wider and finer than the `last`. Its typical density is the frame's own normal one."""
+    box = Box(1.25 * last.box.limits, _FINEST[last.box.dimension])
+    z, log_factors = box.nodes()
+    log_density = log_factors - sum(leading(part, log_factors.ndim) ** 2 for part in z) / 2
+    rung = Rung(last.chart, box, box.laid_in(frame), None)
+    return Placed(rung, Weighed.of(box, log_density.ravel()).density)

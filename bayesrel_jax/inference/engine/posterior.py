@@ -28,7 +28,9 @@ from bayesrel_jax.numerics.status import Estimate, Status, first_failure, unless
 from bayesrel_jax.numerics.transforms import Staged, remembering_last
 from bayesrel_jax.priors import Jeffreys
 
-_PLATEAU = 40.0  # a distance in a logarithm over which no ordinary tail lasts
+_FEW_ROWS = 3  # such posteriors take the finest grids, where padding would cost more than compiling
+_SHORTER = 0.85  # of the range, which leaves a model's arithmetic 45 powers of ten to spare
+_PLATEAU = 150.0  # a distance in a logarithm over which no ordinary tail lasts
 
 
 class Element(eqx.Module):
@@ -39,8 +41,14 @@ class Element(eqx.Module):
     index: Any = None
 
     def __call__(self, *u: Array) -> Quantity:
+        direct = self.chart.parameter(self.target, *u) if isinstance(self.target, str) else None
+        if direct is not None:
+            return Quantity(direct, None)
         g = evaluate(self.target, self.chart.model_at(*u))
         return g if self.index is None else jax.tree.map(lambda x: x.ravel()[self.index], g)
+
+
+_whole = remembering_last(lambda chart, target: Element(chart, target))
 
 
 def _element(chart: Chart, target: Target, index: Any) -> Element:
@@ -80,7 +88,7 @@ class QuadraturePosterior(Posterior):
         if not isinstance(self.chart, ScaleChart):
             return self.chart, self.measure
         if target is None or (isinstance(target, str) and target == self.chart.names[0]):
-            return self.chart.marginal(), self.measure
+            return _marginal(self.chart), self.measure
         return self.chart, _joint_measure(self)
 
     def _expect(self, target: Target, expectation: Expectation) -> Estimate:
@@ -90,7 +98,7 @@ class QuadraturePosterior(Posterior):
             number = jax.ShapeDtypeStruct((), jnp.result_type(float))
             function = Staged(expectation.function, number)
             expectation = dataclasses.replace(expectation, function=function)
-        shape = _shape_of(chart, target)
+        shape = shape_of(chart, target)
         verdict = _answer_each(chart, measure, target, expectation, shape)
         valid = expectation.valid & (target.valid if isinstance(target, Curve) else True)
         status = first_failure(self.status, unless(valid, Status.INVALID_PARAMETER), verdict.status)
@@ -109,12 +117,16 @@ class QuadraturePosterior(Posterior):
         return jax.device_put(np.where(np.asarray(self.status) == 0, values, np.nan))
 
 
+_marginal = remembering_last(ScaleChart.marginal)
+
+
 @remembering_last
 def _joint_measure(post: QuadraturePosterior) -> Measure:
     return _measure(post.chart, post.status)
 
 
-def _shape_of(chart: Chart, target: Target) -> tuple[int, ...]:
+def shape_of(chart: Chart, target: Target) -> tuple[int, ...]:
+    """That of a target's value."""
     if isinstance(target, str) and target in chart.model.unknown:
         return ()
     return eqx.filter_eval_shape(_any_value, chart, target).shape
@@ -133,7 +145,8 @@ def _answer_each(
 ) -> answer.Verdict:
     """Answer for each element of a target that has the given shape."""
     if not shape:
-        return answer.answer(chart, measure, Element(chart, target), asked)
+        # A user's function is staged anew for each question, so only ours is ever met again.
+        return answer.answer(chart, measure, _whole(chart, target), asked)
 
     def one(index: Any) -> answer.Verdict:
         return answer.answer(chart, measure, _element(chart, target, index), asked)
@@ -209,13 +222,26 @@ def _engine_posterior(model: BayesianModel, data: Any, **options: Any) -> Poster
         raise TypeError(f"the posterior of {name} takes no option {', '.join(options)}")
     check_unknowns(model)
     if type(data) is Lifetimes and reads_counts(model.family) and on_host(data):
-        data = padded(data)
+        data = padded(data) if data.times.size > _FEW_ROWS else data
     chart: Any = chart_for(model, data)
     checked = chart.summary if hasattr(chart.summary, "valid") else data
     proper = chart.summary.informative if isinstance(chart, ScaleChart) else True
     post = on_chart(chart, checked, earlier=unless(proper, Status.IMPROPER_POSTERIOR))
-    if on_host(post) and _suits_other_order(post):
-        other = on_chart(dataclasses.replace(chart, names=chart.names[::-1]), checked)
+    return _best_placed(post, checked) if on_host(post) else post
+
+
+def _best_placed(post: QuadraturePosterior, data: Any) -> QuadraturePosterior:
+    """`post`, or the same posterior on another chart if that serves it better."""
+
+    def with_changes(**changes: Any) -> QuadraturePosterior:
+        return on_chart(dataclasses.replace(post.chart, **changes), data)
+
+    # A model's own arithmetic may underflow just short of the range's end, while mass is left.
+    if post.status == Status.NOT_FINITE and isinstance(post.chart, ParameterChart):
+        shorter = with_changes(stretch=_SHORTER)
+        post = shorter if shorter.status == 0 else post
+    if _suits_other_order(post):
+        other = with_changes(names=post.chart.names[::-1])
         if other.status == 0 and (post.status != 0 or other.measure.error <= tolerance()):
             return other
     return post

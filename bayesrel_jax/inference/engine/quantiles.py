@@ -11,6 +11,7 @@ from bayesrel_jax.inference.engine.rules import rule
 from bayesrel_jax.numerics.arrays import namespace, while_loop
 from bayesrel_jax.numerics.expectations import Quantity
 from bayesrel_jax.numerics.precision import float_info
+from bayesrel_jax.numerics.status import Status, unless
 
 LARGEST_LOG = 1e4
 """Logarithms are cut off here, well past where their exponentials underflow or overflow."""
@@ -74,7 +75,12 @@ class Spread(NamedTuple):
     def guess(self, p: Any) -> Any:
         """The `p` quantile of a logistic shape with this mean and deviation."""
         rough = self.mean + self.deviation * logit(p) / 1.8
-        return namespace(self, p).clip(rough, self.low, self.high)
+        # Never quite at a bound, where nothing is crossed and so no difficulty shows.
+        least, most = (
+            self.low + p * (self.mean - self.low),
+            self.high - (1 - p) * (self.high - self.mean),
+        )
+        return namespace(self, p).clip(rough, least, most)
 
     def nudge(self) -> Any:
         """A step in v that clears the gap between the guard nodes of two panels."""
@@ -135,3 +141,13 @@ def quantile(
     start = _Search(xp.asarray(0), guess, ends, ends, xp.full_like(guess, np.inf), empty)
     end = while_loop(lambda state: ~state.done & (state.steps < _MOST_STEPS), step, start)
     return end.trial, end.error
+
+
+def judged(
+    line: Straightening, level: Any, doubt: Any, deviation: Any, allowed: Any
+) -> tuple[Any, Any, Any]:
+    """The value, the error and the status of a quantile that was found on a straightened scale."""
+    xp, value = namespace(line, level), line.backward(level)
+    error = xp.where(doubt == 0, 0.0, doubt / line.slope(value))
+    size = abs(value) + xp.where(line.positive, 0.0, deviation / 10)
+    return value, error, unless(error <= allowed * size, Status.INACCURATE)

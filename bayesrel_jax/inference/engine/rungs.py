@@ -11,15 +11,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from bayesrel_jax.inference.engine.box_means import Probed
 from bayesrel_jax.inference.engine.chart import Chart, ParameterChart
-from bayesrel_jax.inference.engine.framed import FramedPosterior, Probed
-from bayesrel_jax.inference.engine.frames import Box, Frame, Weighed, far_share
-from bayesrel_jax.inference.engine.level_table import LevelTable
+from bayesrel_jax.inference.engine.framed import FramedPosterior
+from bayesrel_jax.inference.engine.frames import Box, Frame, Lattice, Weighed, far_share
 from bayesrel_jax.inference.engine.likelihood_table import LikelihoodTable, Moments, Spans
 from bayesrel_jax.inference.engine.scale_chart import ScaleChart
 from bayesrel_jax.inference.engine.weigh import weigh
-from bayesrel_jax.inference.targets import Target
-from bayesrel_jax.numerics.arrays import matmul
+from bayesrel_jax.numerics.arrays import matmul, namespace
 from bayesrel_jax.numerics.newton import Terrain, climb
 from bayesrel_jax.numerics.status import Status, first_failure, unless
 
@@ -27,11 +26,14 @@ _MOST_STEPS = 40
 
 
 class Reading(NamedTuple):
-    """What a rung needs of one data set: `Moments`, or a chart's `summary` and `bounding`."""
+    """What a rung needs of one data set: `Moments`, or a chart's `summary` and `bounding`.
+
+    The `frame` is None unless each data set has its own.
+    """
 
     valid: Any
     content: Any
-    frame: Frame | None
+    frame: Any
 
 
 class Reader(eqx.Module):
@@ -54,7 +56,7 @@ class Reader(eqx.Module):
         content = full.summary, full.bounding
         valid = getattr(full.summary if hasattr(full.summary, "valid") else data, "valid", True)
         frame = None if self.start is None else locate(with_data(self.chart, content), self.start)
-        return Reading(jnp.asarray(valid), content, frame)
+        return Reading(namespace(data).asarray(valid), content, frame)
 
 
 def with_data(chart: Any, content: tuple[Any, Any]) -> Chart:
@@ -81,39 +83,43 @@ class Rung(eqx.Module):
 
     Attributes:
         chart: One without data.
-        frame: The frame that all data sets share, or None if each brings its own.
+        lattice: The nodes that all data sets share, or None if each brings its own frame.
         likelihood: The likelihood's tables at the nodes and at the probes, or None to evaluate it.
-        tables: The targets' distribution functions.
     """
 
     chart: Chart
     box: Box
-    frame: Frame | None
+    lattice: Lattice | None
     likelihood: tuple[LikelihoodTable, LikelihoodTable] | None
-    tables: tuple[tuple[Target, LevelTable], ...]
-    shared: bool = eqx.field(static=True)
+
+    @property
+    def shares_targets(self) -> bool:
+        """Whether a node stands for the same model in every data set."""
+        model = self.chart.model
+        if self.lattice is None or model.family._bounded_by_data(model.unknown):
+            return False
+        # On the chart of a shape alone, that shape is the only target.
+        return not isinstance(self.chart, ScaleChart) or self.chart.dimension == 1
 
     def __call__(self, reading: Reading) -> FramedPosterior:
-        frame, box = self.frame or reading.frame, self.box
-        assert frame is not None
-        (z, log_factors), (far_z, log_volumes) = box.nodes(), box.probes(frame.scales)
-        nodes, probes = frame.coordinates(z), frame.coordinates(far_z)
+        xp, box = namespace(reading), self.box
+        nodes, log_factors, probes, log_volumes = self.lattice or box.laid_in(reading.frame)
         if self.likelihood is None:
             chart = with_data(self.chart, reading.content)
             weighed = Weighed.of(box, (weigh(chart, nodes).log_density + log_factors).ravel())
-            far, slack, doubt = weigh(chart, probes).log_density.ravel(), 0.0, jnp.zeros(())
+            far, slack, doubt = weigh(chart, probes).log_density.ravel(), 0.0, xp.zeros(())
         else:
             chart, (near, remote) = self.chart, self.likelihood
             moments: Moments = reading.content
             weighed = Weighed.of(box, near.log_density(moments) + log_factors.ravel())
             far, slack = remote.log_density(moments), matmul(moments.counts, remote.slack.T)
             doubt = near.doubt(moments, weighed.density, box.weights())
-            doubt = jnp.where(moments.covered, doubt, jnp.inf)
-        far += log_volumes.ravel() - weighed.log_total
+            doubt = xp.where(moments.covered, doubt, xp.inf)
+        far = far + log_volumes.ravel() - weighed.log_total
         status = first_failure(
             unless(reading.valid, Status.INVALID_DATA),
             unless(chart.model.valid, Status.INVALID_PARAMETER),
-            unless(jnp.isfinite(weighed.log_total), Status.INACCURATE),
+            unless(xp.isfinite(weighed.log_total), Status.INACCURATE),
         )
         return FramedPosterior(
             chart=chart,
@@ -122,7 +128,5 @@ class Rung(eqx.Module):
             weighed=weighed,
             probed=Probed(probes, log_volumes, at_most=far, at_least=far - slack),
             doubt=doubt + far_share(far),
-            tables=self.tables,
             status=status,
-            shared=self.shared,
         )

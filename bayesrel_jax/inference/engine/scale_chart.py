@@ -40,6 +40,9 @@ class ScaleChart(Chart):
         """The chart of the shape alone."""
         return dataclasses.replace(self, names=self.names[:1])
 
+    def parameter(self, name: str, *u: Array) -> Array | None:
+        return self._span.point(u[0]).value if name == self.names[0] else None
+
     def model_at(self, *u: Array) -> Model:
         log_total = jnp.log(self.summary.failures) + sum(u[1:])
         shape, family = self._span.point(u[0]).value, self.model.family

@@ -155,16 +155,23 @@ def adrift(measure: Measure, v: Any, level: Any) -> Any:
 
     That is where `v`, at the grid's own nodes, is still moving towards the level as it leaves.
     """
-    xp, total = namespace(measure, v, level), 0.0
-    views = [(measure.shares, v)]
-    if measure.grid.dimension == 2:
-        views.append((transposed(measure.shares), transposed(v)))
-    for shares, values in views:
-        last = ends_of(values)
-        drift = last - xp.stack(
-            [values[..., 0, POINTS // 2], values[..., -1, POINTS // 2]], axis=-1
-        )
-        moving = abs(drift) > 1e-9 * (1 + abs(last))
+    xp, middle = namespace(measure, v, level), POINTS // 2
+
+    def drift_of(lines: Any) -> Any:
+        return ends_of(lines) - xp.stack([lines[..., 0, middle], lines[..., -1, middle]], axis=-1)
+
+    def at_risk(shares: Any, last: Any, drift: Any, noise: float) -> Any:
+        moving = abs(drift) > noise * (1 + abs(last))
         not_yet_past = (level - last) * xp.sign(drift) > -1e-6 * abs(drift)
-        total += xp.where(moving & not_yet_past, ends_of(shares), 0.0).sum()
-    return total
+        return xp.where(moving & not_yet_past, shares, 0.0).sum()
+
+    total = at_risk(ends_of(measure.shares), ends_of(v), drift_of(v), noise=1e-9)
+    if measure.grid.dimension == 1:
+        return total
+    # Each inner line has nodes of its own, so it is their means that can be compared.
+    weights = weights_on_lines(measure.grid.factors[1], measure.tail_lengths[1])
+    weights = weights * scaled_exp(measure.grid.log_density, axis=(2, 3))[0]
+    means = (weights * v).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
+    drift = xp.nan_to_num(drift_of(means), nan=0.0)[None, None]
+    shares, last = ends_of(transposed(measure.shares)), ends_of(transposed(v))
+    return total + at_risk(shares, last, drift, noise=1e-6)

@@ -19,6 +19,7 @@ from bayesrel_jax.losses import Loss
 from bayesrel_jax.models.base import BayesianModel
 from bayesrel_jax.models.power_law import PowerLaw
 from bayesrel_jax.numerics import vector_log
+from bayesrel_jax.numerics.checks import Real, as_real
 from bayesrel_jax.numerics.precision import tolerance
 from bayesrel_jax.priors import Jeffreys
 
@@ -33,15 +34,16 @@ class _KnownTheta(Reduction):
     """
 
     model: BayesianModel
-    n: int = eqx.field(static=True)
+    n: Real
+    steps: int = eqx.field(static=True)
 
     def summarise(self, data: Any) -> Any:
         statistics, n = PowerLaw._summarise(data, self.model.known), self.n
         x, total = statistics.log_end - jnp.log(self.model.known["theta"]), statistics.log_ratio_sum
         # Both x and the sum estimate 1/β. Start from their best blend, and solve by scoring.
-        typical = max(math.log(n), 1.0)
+        typical = jnp.maximum(jnp.log(n), 1.0)
         beta = n * (1 + typical**2) / (total + n * typical * jnp.abs(x))
-        for _ in range(4 if n >= _MANY else 10):
+        for _ in range(self.steps):
             z = beta * x
             expected = jnp.exp(z)
             step = (n + n * z - beta * total - z * expected) / (n + z * z * expected)
@@ -62,7 +64,7 @@ class _JeffreysTheta(Reduction):
     """With θ integrated out, only S is left. The θ in `model` is a stand-in that nothing reads."""
 
     model: BayesianModel
-    n: int = eqx.field(static=True)
+    n: Real
 
     def summarise(self, data: Any) -> Any:
         statistics = PowerLaw._summarise(data, {})
@@ -90,11 +92,12 @@ def tuned_power_law(
     n, plain = design.n, all(isinstance(target, str) and target == "beta" for target in targets)
     reduction: Reduction
     if "theta" in model.known:
-        reduction, information = _KnownTheta(model, n), n * (1 + math.log(n) ** 2)
+        reduction = _KnownTheta(model, as_real(n), steps=4 if n >= _MANY else 10)
+        information = n * (1 + math.log(n) ** 2)
         rows = 8 if n >= 2 * _MANY else 32
     elif scale_free and plain and n > 1:
         alone = PowerLaw.with_priors(beta=model.priors["beta"], theta=1.0)
-        reduction, information, rows = _JeffreysTheta(alone, n), n - 1, 1
+        reduction, information, rows = _JeffreysTheta(alone, as_real(n)), n - 1, 1
     else:
         return None
     # A fixed truth spreads ln β over about 20 deviations, and a drawn one over about 7 more units.

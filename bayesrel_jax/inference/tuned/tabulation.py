@@ -32,7 +32,7 @@ from bayesrel_jax.models.base import BayesianModel, Model
 from bayesrel_jax.numerics.expectations import LogMeanExp, Mean
 from bayesrel_jax.numerics.overrides import is_built_in
 from bayesrel_jax.numerics.precision import float_info, reach, tolerance
-from bayesrel_jax.numerics.programs import optimised_program
+from bayesrel_jax.numerics.programs import optimised_program, program
 
 _PILOT = 2**13  # data sets simulated to see where the statistics fall
 _BLOCK = 8  # columns of cells that share a dense rule
@@ -125,7 +125,7 @@ def _for_building(parts: Iterable[Any]) -> Iterator[None]:
         yield
 
 
-@optimised_program
+@program
 def _pilot(reduction: Reduction, truth: Any, design: Any) -> Array:
     def draw(keys: Array) -> Array:
         model = truth.sample(keys[0]) if isinstance(truth, BayesianModel) else truth
@@ -164,8 +164,8 @@ def _integrands(
     def integrand(g: Any, asked: Any) -> tuple[Array, Array]:
         x = averages.averaged(asked, g)
         known = jnp.where(x.saturated, jnp.nan, x.value)
-        inside = jnp.broadcast_to(averages.within_domain(asked, g, jnp.asarray(True)), known.shape)
-        return (asked.rate * known if isinstance(asked, LogMeanExp) else known), ~inside
+        outside = jnp.broadcast_to(averages.outside_domain(asked, g).any(), known.shape)
+        return (asked.rate * known if isinstance(asked, LogMeanExp) else known), outside
 
     quantities = [evaluate(target, plain) for target in targets]
     return [[integrand(g, asked) for asked in loss.expectations()] for g in quantities]

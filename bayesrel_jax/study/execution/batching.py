@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bayesrel_jax.numerics.programs import accepted
+from bayesrel_jax.numerics.programs import LIGHTLY_OPTIMISED, accepted
 from bayesrel_jax.study.execution.footprint import chunk_size_for
 from bayesrel_jax.study.execution.once import Once
 from bayesrel_jax.study.execution.structure import Structure, arrays_of
@@ -21,13 +21,11 @@ from bayesrel_jax.study.execution.structure import Structure, arrays_of
 _MOST_CHUNKS, _MOST_REPLICATES, _MOST_NUMBERS = 64, 2**16, 2**19
 
 # Each core already has chunks of its own, so splitting a chunk's loops among cores only costs.
-# The width is a preference, which a processor without 512-bit vectors ignores. The last two
-# halve the time to compile.
+# The width is a preference, which a processor without 512-bit vectors ignores.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
+    **LIGHTLY_OPTIMISED,
 }
 
 

@@ -84,7 +84,7 @@ def agree(cells: tuple[Cell, ...], better: tuple[Cell, ...], *, strictly: bool) 
             return False
         if not close(cell.value, other.value, tolerance()):
             return False
-        for end, other_end in zip(cell.interval or (), other.interval or (), strict=True):
+        for end, other_end in zip(cell.interval or (), other.interval or (), strict=False):
             if not close(end, other_end, interval_tolerance()):
                 return False
     return True

@@ -101,10 +101,11 @@ class Kernel(eqx.Module):
             uses=tuple(uses),
         )
 
-    def with_fitter(self, fitter: Callable[[Any], Any]) -> "Kernel":
-        """These estimators with one fit for them all, and nothing to simulate."""
-        uses = (0,) * len(self.estimators)
-        return dataclasses.replace(self, truth=None, design=None, fitters=(fitter,), uses=uses)
+    def judging(self, positions: Sequence[int]) -> "Kernel":
+        """Some estimators with nothing to simulate or fit, which every design can then share."""
+        return dataclasses.replace(
+            self.only(positions), truth=None, design=None, fitters=(), uses=()
+        )
 
     def simulate(self, words: UInt32[Array, "2"]) -> tuple[Any, Any]:
         """A replicate's truth and data."""
@@ -130,12 +131,16 @@ class Kernel(eqx.Module):
     ) -> tuple[tuple[Cell, ...], ...]:
         """What every estimator makes of one data set."""
         fits = [fitter(data) for fitter in self.fitters]
+        return self.judge([fits[use] for use in self.uses], truths, valid)
+
+    def judge(
+        self, fits: Sequence[Any], truths: tuple[Array, ...], valid: Array
+    ) -> tuple[tuple[Cell, ...], ...]:
+        """What every estimator makes of its fit."""
         intervals: dict[Any, Any] = {}
         return tuple(
-            tuple(
-                self.cell(e, t, fits[use], true, valid, intervals) for t, true in enumerate(truths)
-            )
-            for e, use in enumerate(self.uses)
+            tuple(self.cell(e, t, fit, true, valid, intervals) for t, true in enumerate(truths))
+            for e, fit in enumerate(fits)
         )
 
     def cell(

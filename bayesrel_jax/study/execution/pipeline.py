@@ -18,21 +18,21 @@ import numpy as np
 from bayesrel_jax.designs.lifetimes import Complete
 from bayesrel_jax.estimators.base import Estimator
 from bayesrel_jax.inference.engine.pilot import ladder_for
+from bayesrel_jax.inference.engine.shared import fits_in_table
 from bayesrel_jax.inference.exact.conjugate import is_conjugate
 from bayesrel_jax.inference.tuned.designs import bucketed, tuned_design
 from bayesrel_jax.study.execution.batching import Batched
 from bayesrel_jax.study.execution.cells import Rows, agree, blank, patched, taken, unanswered
 from bayesrel_jax.study.execution.kernel import Kernel, Outcome
 from bayesrel_jax.study.execution.once import Once
+from bayesrel_jax.study.execution.sheets import Agenda, OnHostSheet, OnSheet
 from bayesrel_jax.study.execution.steps import Batch, OnHost, OnRung, Resimulated, Step
 from bayesrel_jax.study.storage.fingerprint import digest
 
 # The pilot's keys are the same for every study and seed. Any constant would do.
 _PILOT = np.arange(256, dtype=np.uint64) + np.uint64(0x243F6A8885A308D3)
-# So many of its data sets are also placed one by one, to check that the rungs miss nothing.
-_CROSS_CHECKED = 2
-# Replicates in a chunk. Tables are read once a chunk; but a chunk of repairs is paid for in full.
-_FIRST_RUNG_CHUNK, _REPAIR_CHUNK = 256, 16
+_CROSS_CHECKED = 32  # of its data sets are answered on both rungs, and the first in full too
+_REPAIR_CHUNK = 16  # replicates; a chunk of repairs is paid for in full
 
 
 class _Front(eqx.Module):
@@ -62,7 +62,7 @@ class _Group:
 
     model: Any
     members: list[int]
-    rungs: list[OnRung] = dataclasses.field(default_factory=list)
+    rungs: list[Step] = dataclasses.field(default_factory=list)
 
 
 class Pipeline:
@@ -117,7 +117,7 @@ class Pipeline:
         if not on_grid or kernel.level is None or not estimator._has_intervals():
             stand_in = estimator._tuned(kernel.truth, kernel.design, kernel.targets)
         if model is not None and (on_grid or stand_in is not None):
-            key = digest([model, estimator._asked(kernel.targets)])
+            key = digest([model, estimator._asked(kernel.targets), estimator._reads_summary()])
             self._groups.setdefault(key, _Group(model, [])).members.append(position)
             return stand_in
         if stand_in is not None:
@@ -139,17 +139,24 @@ class Pipeline:
         if not members:
             return
         kernel, (_, _, pilot) = self.kernel, self._simulate(_PILOT)
-        asked = kernel.estimators[members[0]]._asked(kernel.targets)
-        ladder = ladder_for(group.model, pilot, asked, intervals=kernel.level is not None)
+        judged = kernel.judging(members)
+        agenda = Agenda.of(judged)
+        ladder = ladder_for(group.model, pilot, agenda.targets)
         if ladder is None:
             return
-        for rung, repairs in zip(ladder.rungs, (False, True), strict=True):
-            chunk = _REPAIR_CHUNK if repairs else self._chunk_size
-            if chunk is None and rung.shared:
-                chunk = _FIRST_RUNG_CHUNK * len(self.devices)
-            devices = self.devices[:1] if repairs else self.devices
-            fitted = kernel.only(members).with_fitter(rung)
-            group.rungs.append(OnRung(fitted, members, len(self._readers), devices, chunk))
+        for number, placed in enumerate(ladder.rungs):
+            devices = self.devices[:1] if number else self.devices
+            chunk, reading = None if number else self._chunk_size, len(self._readers)
+            if fits_in_table(placed.rung, agenda.targets, agenda.questions):
+                group.rungs.append(OnSheet(judged, members, reading, placed, devices, chunk))
+            else:
+                chunk = _REPAIR_CHUNK if number else chunk
+                group.rungs.append(OnRung(judged, members, reading, placed.rung, devices, chunk))
+        if isinstance(group.rungs[-1], OnSheet):
+            last = OnHostSheet(
+                judged, members, reading, ladder.finest, self.devices[0], self._simulate
+            )
+            group.rungs.append(last)
         self._readers.append(ladder.reader)
 
     def _check_rungs(self, group: _Group) -> None:
@@ -160,14 +167,14 @@ class Pipeline:
         """
         if not group.rungs:
             return
-        batch, _ = self._start(_PILOT[:64])
-        everything, few = np.arange(64), np.arange(_CROSS_CHECKED)
-        first, second = (rung.answer(batch, everything, None) for rung in group.rungs)
-        members = group.rungs[0].members
-        placed = OnHost(self.kernel, members, group.model, self._simulate).answer(batch, few, None)
+        batch, _ = self._start(_PILOT[:_CROSS_CHECKED])
+        everything, one = np.arange(_CROSS_CHECKED), np.arange(1)
+        first, second = (rung.answer(batch, everything, None) for rung in group.rungs[:2])
+        members, points = group.rungs[0].members, dataclasses.replace(self.kernel, level=None)
+        full = OnHost(points, members, group.model, self._simulate).answer(batch, one, None)
         for position in members:
             sound = agree(first[position], second[position], strictly=False)
-            if not (sound and agree(taken(second[position], few), placed[position], strictly=True)):
+            if not (sound and agree(taken(second[position], one), full[position], strictly=True)):
                 for rung in group.rungs:
                     rung.distrusted.add(position)
 

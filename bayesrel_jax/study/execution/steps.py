@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from bayesrel_jax.inference.engine.rungs import Reading, Rung
 from bayesrel_jax.inference.posterior import posterior_for
 from bayesrel_jax.study.execution.batching import Batched
 from bayesrel_jax.study.execution.cells import Rows, taken, unanswered
@@ -33,7 +34,7 @@ class Step(abc.ABC):
     def __init__(self, kernel: Kernel, members: list[int]) -> None:
         self.kernel, self.members = kernel, members
         self.distrusted: set[int] = set()
-        self._compiled = Once(1)
+        self._compiled = Once(3)
 
     @abc.abstractmethod
     def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
@@ -42,32 +43,40 @@ class Step(abc.ABC):
 
 class _Judge(eqx.Module):
     kernel: Kernel
+    rung: Rung
 
-    def __call__(self, inputs: tuple[Any, Any, Any]) -> Any:
-        return self.kernel.cells(*inputs)
+    def __call__(self, inputs: tuple[Any, Any, Reading]) -> Any:
+        (truths, valid, reading), estimators = inputs, self.kernel.estimators
+        post = self.rung(reading)
+        fits = [one._fit_from(post, summary_for(one, reading)) for one in estimators]
+        return self.kernel.judge(fits, truths, valid)
+
+
+def summary_for(estimator: Any, reading: Reading) -> Any:
+    """The data's summary, if the estimator reads it."""
+    return reading.content[0] if estimator._reads_summary() else None
 
 
 class OnRung(Step):
-    """From a reading that the first program made, by a kernel whose fitter is a rung."""
+    """From a reading that the first program made, with the targets evaluated for each replicate."""
 
     def __init__(
         self,
         kernel: Kernel,
         members: list[int],
         reading: int,
+        rung: Rung,
         devices: tuple[Any, ...],
         chunk: int | None,
     ) -> None:
         super().__init__(kernel, members)
-        self._reading, self._settings = reading, (devices, chunk)
+        self._reading, self._judge, self._settings = reading, _Judge(kernel, rung), (devices, chunk)
 
     def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
         inputs = batch.truths, batch.valid, batch.readings[self._reading]
         if len(replicates) < len(batch.keys):
             inputs = taken(inputs, replicates)
-        program = self._compiled.get(
-            (), lambda: Batched(_Judge(self.kernel), inputs, *self._settings)
-        )
+        program = self._compiled.get((), lambda: Batched(self._judge, inputs, *self._settings))
         return dict(zip(self.members, program(inputs), strict=True))
 
 
@@ -114,6 +123,7 @@ class OnHost(Step):
         def cell(e: int, t: int) -> Cell:
             if so_far is not None and not unanswered((so_far[e][t],)).any():
                 return taken(so_far[e][t], 0)
-            return self.kernel.cell(e, t, post, truths[t], valid, intervals)
+            fit = self.kernel.estimators[e]._fit_from(post, data)
+            return self.kernel.cell(e, t, fit, truths[t], valid, intervals)
 
         return {e: tuple(cell(e, t) for t in range(len(truths))) for e in self.members}

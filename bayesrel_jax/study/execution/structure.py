@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_LARGE = 2**16  # numbers, from which an array that cannot change is not worth copying
+
 
 class Structure:
     """All of a pytree but its arrays. Kernels with equal structures share one compilation."""
@@ -47,9 +49,10 @@ def arrays_of(tree: Any) -> list[Any]:
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             return array
         floating = jnp.issubdtype(array.dtype, jnp.floating)
+        dtype = jax.dtypes.canonicalize_dtype(float if floating else array.dtype)
+        if isinstance(array, jax.Array) and array.dtype == dtype and array.size > _LARGE:
+            return array
         with np.errstate(over="ignore"):
-            return np.array(
-                array, jax.dtypes.canonicalize_dtype(float if floating else array.dtype)
-            )
+            return np.array(array, dtype)
 
     return [cast(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]

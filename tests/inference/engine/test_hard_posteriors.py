@@ -173,8 +173,8 @@ class Gompertz(br.Distribution):
 class VagueGompertz:
     """By the trapezoid rule in ln growth, with the rate integrated out by hand."""
 
-    def __init__(self, times, vague=0.001):
-        u = np.linspace(-60, 5, 200_001)
+    def __init__(self, times, vague=0.001, top=5):
+        u = np.linspace(-60, top, 200_001)
         self.growth, self.shape = np.exp(u), vague + times.size
         self.total = vague + sum(np.expm1(self.growth * t) for t in times) / self.growth
         log = (
@@ -183,6 +183,15 @@ class VagueGompertz:
         self.weights = np.exp(log - log.max()) * (u[1] - u[0])
         self.weights[0] *= 0.5 + 1 / (vague * (u[1] - u[0]))  # all that lies below, in one
         self.weights /= self.weights.sum()
+
+
+def test_vague_priors_on_a_model_whose_arithmetic_underflows_before_the_range_ends():
+    times = 1e-6 * np.random.default_rng(3).exponential(size=25)
+    vague = priors.Gamma(0.001, 1000.0)
+    post = br.posterior(Gompertz.with_priors(rate=vague, growth=vague), br.Lifetimes(times))
+    exact = VagueGompertz(times, top=11)
+    wanted = exact.weights @ (exact.shape / exact.total)
+    assert float(post.estimate("rate")) == pytest.approx(wanted, rel=1e-6)
 
 
 @pytest.mark.parametrize("growth", [0.3, 2.0])
@@ -216,6 +225,7 @@ def test_one_interval_under_the_default_priors():
     post = br.posterior(model, br.Lifetimes.from_intervals([1.0], [10.0]))
     # The likelihood's integral over ln scale is ln 10 for every shape, which so keeps its prior.
     assert float(post.quantile("shape", 0.5)) == pytest.approx(np.sqrt(40), rel=1e-6)
+    np.testing.assert_allclose(post.interval("shape"), 0.2 * 1000 ** np.array([0.025, 0.975]), 1e-6)
     assert float(post.quantile("scale", 0.5)) == pytest.approx(3.728, abs=5e-4)
 
 

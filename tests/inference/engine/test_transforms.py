@@ -48,6 +48,15 @@ def test_gradients_with_two_unknowns():
     assert_gradients_match(answers, np.array([3.0, 1.5]), rtol=1e-5)
 
 
+def test_the_gradient_of_a_quantile_under_jit():
+    def median(edge):
+        model = br.PowerLaw.with_priors(beta=priors.Burr(3.6, 0.77, edge, 0.09), theta=1.7)
+        return br.posterior(model, br.Events(TIMES)).quantile("beta", 0.5).value
+
+    expected = (median(0.44 + 1e-6) - median(0.44 - 1e-6)) / 2e-6
+    assert jax.jit(jax.grad(median))(0.44) == pytest.approx(float(expected), rel=1e-6)
+
+
 def test_second_derivative():
     def mean(theta):
         model = br.PowerLaw.with_priors(beta=priors.Jeffreys(), theta=theta)

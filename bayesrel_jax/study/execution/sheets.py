@@ -1,0 +1,178 @@
+"""The step on shared nodes: ask the estimators' questions of a sheet, and hand them the answers."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesrel_jax.inference.engine.box_means import Found
+from bayesrel_jax.inference.engine.pilot import Placed
+from bayesrel_jax.inference.engine.shared import Question, Sheet, Sums
+from bayesrel_jax.inference.posterior import Interval, combine, interval_leeway
+from bayesrel_jax.inference.targets import Target
+from bayesrel_jax.numerics.expectations import Quantile
+from bayesrel_jax.numerics.status import Estimate
+from bayesrel_jax.study.execution.batching import Batched
+from bayesrel_jax.study.execution.cells import Rows, taken
+from bayesrel_jax.study.execution.kernel import Kernel
+from bayesrel_jax.study.execution.steps import Answers, Batch, Step, summary_for
+
+_MOST = 256  # replicates in a chunk of the judge, which repairs pay for in full
+
+
+class Agenda(NamedTuple):
+    """What some estimators ask of the posterior that they share.
+
+    Attributes:
+        parts: By estimator and target, the positions of the questions that its loss combines.
+        ends: By target, those of the ends of its interval; empty if there are no intervals.
+    """
+
+    targets: tuple[Target, ...]
+    questions: list[Question]
+    parts: list[list[list[int]]]
+    ends: list[list[int]]
+
+    @classmethod
+    def of(cls, kernel: Kernel) -> "Agenda":
+        targets, questions = kernel.estimators[0]._asked(kernel.targets), list[Question]()
+
+        def for_each_target(expectations: Any) -> list[list[int]]:
+            first, count = len(questions), len(expectations)
+            questions.extend(Question(t, one) for t in range(len(targets)) for one in expectations)
+            return np.arange(first, len(questions)).reshape(-1, count).tolist()
+
+        parts = [for_each_target(one.loss.expectations()) for one in kernel.estimators]
+        if kernel.level is None or not any(one._has_intervals() for one in kernel.estimators):
+            return cls(targets, questions, parts, [])
+        tails = (1 - float(kernel.level)) / 2, (1 + float(kernel.level)) / 2
+        ends = for_each_target([Quantile(p, interval_leeway()) for p in tails])
+        return cls(targets, questions, parts, ends)
+
+
+class _Answered(NamedTuple):
+    """One replicate's posterior, as far as one estimator asks of it."""
+
+    targets: tuple[Target, ...]
+    parts: list[list[Found]]
+    ends: list[list[Found]]
+    status: Any
+
+    def _of(self, answers: list[list[Found]], target: Target) -> list[Estimate]:
+        same = (own is target or (isinstance(own, str) and own == target) for own in self.targets)
+        return [Estimate.of(*found) for found in answers[list(same).index(True)]]
+
+    def estimate(self, target: Target, loss: Any) -> Estimate:
+        return combine(loss, self._of(self.parts, target))
+
+    def interval(self, target: Target, level: Any) -> Interval:
+        return Interval(*(jnp.asarray(end.value) for end in self._of(self.ends, target)))
+
+
+class _Judge(eqx.Module):
+    kernel: Kernel
+
+    def __call__(self, inputs: Any) -> Any:
+        (truths, valid, summary, parts, ends, status), kernel = inputs, self.kernel
+        asked = kernel.estimators[0]._asked(kernel.targets)
+        fits = [
+            estimator._fit_from(_Answered(asked, own, ends, status), summary)
+            for estimator, own in zip(kernel.estimators, parts, strict=True)
+        ]
+        return kernel.judge(fits, truths, valid)
+
+
+class _SheetStep(Step):
+    """A step whose sheet is built when it is first needed."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        members: list[int],
+        reading: int,
+        place: Callable[[], Placed],
+        device: Any,
+    ) -> None:
+        super().__init__(kernel, members)
+        self._reading = reading
+        self._places, self._device, self._agenda = [place], device, Agenda.of(kernel)
+
+    @property
+    def sheet(self) -> Sheet:
+        def build() -> Sheet:
+            placed = self._places[0]()
+            sheet = Sheet(*placed, self._agenda.targets, self._agenda.questions)
+            self._places.clear()  # the sheet has its own copy of the tables
+            return sheet
+
+        return self._compiled.get("sheet", build)
+
+    @abc.abstractmethod
+    def _sums(self, batch: Batch, replicates: np.ndarray) -> Sums:
+        """Those of these replicates."""
+
+    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
+        sums = self._sums(batch, replicates)
+        found, agenda = self.sheet.answers(sums), self._agenda
+        parts = [[[found[i] for i in own] for own in by_target] for by_target in agenda.parts]
+        ends = [[found[i] for i in own] for own in agenda.ends]
+        summary = summary_for(self.kernel.estimators[0], batch.readings[self._reading])
+        known = taken((batch.truths, batch.valid, summary), replicates)
+        inputs = jax.tree.map(_in_working_precision, (*known, parts, ends, sums.status))
+        judge = self._compiled.get(
+            "judge", lambda: Batched(_Judge(self.kernel), inputs, (self._device,), None, _MOST)
+        )
+        return dict(zip(self.members, judge(inputs), strict=True))
+
+
+class OnSheet(_SheetStep):
+    """From a reading that the first program made."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        members: list[int],
+        reading: int,
+        placed: Placed,
+        devices: tuple[Any, ...],
+        chunk: int | None,
+    ) -> None:
+        super().__init__(kernel, members, reading, lambda: placed, devices[0])
+        self._settings = devices, chunk
+
+    def _sums(self, batch: Batch, replicates: np.ndarray) -> Sums:
+        reading, summer = batch.readings[self._reading], self.sheet.summer
+        if len(replicates) < len(batch.keys):
+            reading = taken(reading, replicates)
+        program = self._compiled.get("summer", lambda: Batched(summer, reading, *self._settings))
+        return program(reading)
+
+
+class OnHostSheet(_SheetStep):
+    """From the data themselves, one set at a time: for the few that a likelihood's table fails."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        members: list[int],
+        reading: int,
+        place: Callable[[], Placed],
+        device: Any,
+        simulate: Callable[[np.ndarray], Any],
+    ) -> None:
+        super().__init__(kernel, members, reading, place, device)
+        self._simulate = simulate
+
+    def _sums(self, batch: Batch, replicates: np.ndarray) -> Sums:
+        _, _, data = self._simulate(batch.keys[replicates])
+        each = [self.sheet.sums_of(taken(data, i)) for i in range(len(replicates))]
+        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+
+
+def _in_working_precision(array: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
