@@ -11,6 +11,8 @@ import numpy as np
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, ArrayLike
 
+from bayesrel_jax.numerics.transforms import differentiable_as
+
 LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -225,20 +227,23 @@ def gamma_tails(a: Array, log_x: Array) -> Tails:
     return Tails(lower, upper, jnp.where(above, -log_integral, log_kernel - upper))
 
 
+def _towards_quantile(problem: tuple[Array, Array], state: tuple[Array, Array]) -> Array:
+    """A Newton step in y = ln x, for a shape and the mass in one tail, which may be the lower."""
+    (a, tail), (y, lower) = problem, state
+    # Each log tail is concave in ln x, so the steps are monotone after the first.
+    tails = gamma_tails(a, y)
+    value = jnp.where(lower, tails.log_lower, tails.log_upper)
+    log_slope = jnp.where(lower, log_gamma_kernel(a, y) - value, tails.log_hazard)
+    step = (value - jnp.log(tail)) * jnp.exp(-log_slope)
+    return y - jnp.where(lower, step, -step)
+
+
 @jax.jit
 def log_gamma_quantile(a: Array, p: Array, q: Array) -> Array:
     """The ln x at which P(a, x) = p and Q(a, x) = q. Give both, so that neither is rounded."""
     a, p, q = jnp.broadcast_arrays(a, p, q)
     lower, inside = p < q, (p > 0) & (q > 0)
     tail = jnp.where(inside, jnp.where(lower, p, q), 0.5)
-
-    def newton(y: Array, a: Array, tail: Array) -> Array:
-        # Each log tail is concave in ln x, so the steps are monotone after the first.
-        tails = gamma_tails(a, y)
-        value = jnp.where(lower, tails.log_lower, tails.log_upper)
-        log_slope = jnp.where(lower, log_gamma_kernel(a, y) - value, tails.log_hazard)
-        step = (value - jnp.log(tail)) * jnp.exp(-log_slope)
-        return y - jnp.where(lower, step, -step)
 
     score = jnp.where(lower, 1.0, -1.0) * ndtri(tail)
     shape, fixed, z = jax.lax.stop_gradient((a, tail, score))
@@ -250,7 +255,7 @@ def log_gamma_quantile(a: Array, p: Array, q: Array) -> Array:
     narrow = shape > 1e6 if a.dtype == jnp.float32 else shape > 1e12
     far_upper = jnp.log(jnp.maximum(jnp.log(shape) - jnp.log(fixed), 0.0))
     start = jnp.maximum(floor, jnp.where(~lower & (shape < 0.5), far_upper, wilson_hilferty))
-    tolerance = jnp.finfo(a.dtype).eps ** 0.5 / 4  # the last step, outside the loop, squares it
+    tolerance = jnp.finfo(a.dtype).eps ** 0.5 / 4  # of the last step, which leaves its square
 
     def unsettled(state: tuple[Array, Array, Array]) -> Array:
         y, last, count = state
@@ -259,10 +264,16 @@ def log_gamma_quantile(a: Array, p: Array, q: Array) -> Array:
 
     y, _, _ = jax.lax.while_loop(
         unsettled,
-        lambda state: (newton(state[0], shape, fixed), state[0], state[2] + 1),
+        lambda state: (
+            _towards_quantile((shape, fixed), (state[0], lower)),
+            state[0],
+            state[2] + 1,
+        ),
         (start, start + jnp.inf, jnp.int32(0)),
     )
     large = jnp.where(narrow, a, 1e6)
     limit = jnp.log(large) + 3 * jnp.log1p(score / (3 * jnp.sqrt(large)) - 1 / (9 * large))
-    y = jnp.where(narrow, limit, newton(jnp.where(narrow, 0.0, y), jnp.where(narrow, 1.0, a), tail))
+    # One more step has the root's derivatives, and is compiled only if they are wanted.
+    problem, y = (jnp.where(narrow, 1.0, a), tail), jnp.where(narrow, 0.0, y)
+    y = jnp.where(narrow, limit, differentiable_as(y, _towards_quantile, problem, (y, lower)))
     return jnp.where(inside, y, jnp.log(p) - jnp.log(q))

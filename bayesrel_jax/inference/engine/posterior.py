@@ -237,12 +237,13 @@ def _best_placed(post: QuadraturePosterior, data: Any) -> QuadraturePosterior:
         return on_chart(dataclasses.replace(post.chart, **changes), data)
 
     # A model's own arithmetic may underflow just short of the range's end, while mass is left.
-    if post.status == Status.NOT_FINITE and isinstance(post.chart, ParameterChart):
+    if post.measure.status == Status.NOT_FINITE and isinstance(post.chart, ParameterChart):
         shorter = with_changes(stretch=_SHORTER)
-        post = shorter if shorter.status == 0 else post
+        post = shorter if shorter.measure.status == 0 else post
     if _suits_other_order(post):
         other = with_changes(names=post.chart.names[::-1])
-        if other.status == 0 and (post.status != 0 or other.measure.error <= tolerance()):
+        resolved = post.measure.status != 0 or other.measure.error <= tolerance()
+        if other.measure.status == 0 and resolved:
             return other
     return post
 
