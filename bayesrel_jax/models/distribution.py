@@ -11,9 +11,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from bayesrel_jax.data.lifetimes import Lifetimes
 from bayesrel_jax.models.base import Model
 from bayesrel_jax.models.censoring import Groups, Rows, group
-from bayesrel_jax.models.survival import age_at, at_most_one, rounding, survival_and_hazard
+from bayesrel_jax.models.survival import (
+    age_at,
+    at_most_one,
+    has_digits,
+    rounding,
+    survival_and_hazard,
+)
 from bayesrel_jax.numerics.checks import Condition, enforce
-from bayesrel_jax.numerics.overrides import assuming
+from bayesrel_jax.numerics.overrides import assuming, overrides
 from bayesrel_jax.numerics.programs import optimised_program
 from bayesrel_jax.numerics.special import log1mexp
 from bayesrel_jax.numerics.vector_draws import open_uniform
@@ -146,7 +152,14 @@ class Distribution(Model):
         return failures
 
     def _log_likelihood_of_failures(self, failures: Any) -> Float[Array, ""]:
-        return failures.total(self.log_density(failures.times))
+        each = self.log_density(failures.times)
+        if "log_survival" not in overrides(type(self)):
+            return failures.total(each)
+        times, last = jnp.asarray(failures.times), jnp.argmax(jnp.asarray(failures.times))
+        sound = has_digits(self.log_survival, times[last], each[last]) | ~jnp.any(
+            failures.counts > 0
+        )
+        return jnp.where(sound, failures.total(each), jnp.nan)
 
     def _log_tails(self, t: Array) -> tuple[Array, Array]:
         """ln F(t) and ln R(t). Override it where ln F can be had after F has underflowed."""

@@ -40,6 +40,18 @@ def survival_and_hazard(log_survival: LogSurvival, t: Array) -> tuple[Array, Arr
     return value, jnp.where(jnp.isnan(value), jnp.nan, jnp.where(falls, log_hazard, -jnp.inf))
 
 
+def has_digits(log_survival: LogSurvival, t: Array, log_density: Array) -> Bool[Array, ""]:
+    """False if R does not move just after `t`, although the density there says that it must.
+
+    That is how cancellation shows. `(exp(b * t) - 1) / b` is 0 at a tiny b, where it should be t.
+    The units then seem to fail with no time on test, which makes a false peak in the likelihood.
+    """
+    step = float(jnp.finfo(t.dtype).eps) ** 0.25
+    now, later = jax.lax.stop_gradient(log_survival(t * jnp.asarray([1, 1 + step], t.dtype)))
+    due = step * t * jnp.exp(jax.lax.stop_gradient(log_density) - now)
+    return ~((later == now) & (due > rounding(now)))
+
+
 def falls_until(log_survival: LogSurvival, end: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether R is a number, at most 1 and never rising, on a ladder of ages up to `end`."""
     values = log_survival(end * jnp.asarray(_RUNGS, end.dtype))

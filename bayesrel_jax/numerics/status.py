@@ -59,7 +59,10 @@ _MESSAGES = {
         "too rough, or a tail is too heavy. Use a smooth target, a quantile in place of a mean, "
         "or a prior with a lighter tail."
     ),
-    Status.NOT_FINITE: "The model or target gave NaN or infinity where it matters. Check both.",
+    Status.NOT_FINITE: (
+        "The model or target gave NaN or infinity where it matters, or lost all its digits. Check "
+        "both, and write expm1(x) for exp(x) - 1 and log1p(x) for log(1 + x)."
+    ),
     Status.NO_FINITE_MLE: (
         "No finite maximum likelihood estimate exists for these data. "
         "Hold a parameter fixed, or use a proper prior."

@@ -82,7 +82,8 @@ def _integrate(grid: Grid, values: Any, unknown: Any) -> _Integral:
             found += _roughly(doubts * factor[None]) + in_tails
         values, size = (_along(part, factor, tails.lengths) for part in (values, size))
         doubts, seen = found, _roughly(seen * factor)
-        unknown = xp.any(unknown, axis=(-2, -1)) & (seen == 0)
+        # A line is unknown if what is known of it ends while it still matters.
+        unknown = xp.any(unknown, axis=(-2, -1)) & (found[-1] >= seen)
         lengths.insert(0, tails.lengths)
     return _Integral(values, size, *doubts, tuple(lengths))  # type: ignore[misc, call-arg]
 
@@ -239,8 +240,9 @@ def mean_of(measure: Measure, term: Terms, saturated: Any) -> ScaledMean:
     possible = grid.log_density != -np.inf
     log_values = xp.where(possible, grid.log_density - measure.top + term.log, -np.inf)
     sizes, log_unit = scaled_exp(log_values)
-    hidden = _overflowed(grid, measure.top) & (term.log != -np.inf)
-    unknown = saturated | xp.isnan(log_values) | hidden
+    # Where the function is 0, as along the line that it is centred on, the density is immaterial.
+    hidden = (xp.isnan(log_values) | _overflowed(grid, measure.top)) & (term.log != -np.inf)
+    unknown = saturated | hidden
     integral = _integrate(grid, xp.where(sizes > 0, term.sign * sizes, 0.0), unknown)
     parts = sizes * weights_of(grid, tuple(0 * lengths for lengths in integral.tail_lengths))
     size, unsure = integral.size, xp.where(saturated, parts, 0.0).sum()

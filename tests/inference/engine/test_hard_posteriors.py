@@ -185,6 +185,23 @@ class VagueGompertz:
         self.weights /= self.weights.sum()
 
 
+class CarelessGompertz(Gompertz):
+    def log_survival(self, t):
+        return -self.rate / self.growth * (jnp.exp(self.growth * t) - 1)
+
+
+def test_cancellation_in_a_users_formula_raises_no_false_peak():
+    data = br.Lifetimes(np.log1p(-5 * np.log1p(-(np.arange(20) + 0.5) / 20)) / 0.5)
+
+    def mean(family, prior):
+        return br.posterior(family.with_priors(rate=prior, growth=prior), data).estimate("rate")
+
+    flat = priors.GeneralUniform(0, 10)
+    assert float(mean(CarelessGompertz, flat)) == pytest.approx(float(mean(Gompertz, flat)), 1e-6)
+    lost = mean(CarelessGompertz, priors.Gamma(0.001, 1000.0))
+    assert lost.status == br.Status.NOT_FINITE and "expm1" in lost.message
+
+
 def test_vague_priors_on_a_model_whose_arithmetic_underflows_before_the_range_ends():
     times = 1e-6 * np.random.default_rng(3).exponential(size=25)
     vague = priors.Gamma(0.001, 1000.0)
