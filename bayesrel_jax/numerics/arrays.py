@@ -118,12 +118,19 @@ def matmul(values: Any, table: Any) -> Any:
 
 
 def _host_product(values: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """In blocks too small for BLAS to wake its threads, which would then spin for far longer."""
+    """Without waking BLAS's threads, which would then spin for far longer than they work."""
     rows, block = values.reshape(-1, values.shape[-1]), _ONE_THREAD // max(table.size, 1)
-    if table.ndim == 1:
-        product = np.einsum("ij,j", rows, table)
-    elif 8 <= block < len(rows):
+    if table.ndim == 1 or (block < 8 and len(rows) < 8):
+        product = np.einsum("ij,j...->i...", rows, table)
+    elif block >= len(rows):
+        product = rows @ table
+    elif block >= 8:
         product = np.concatenate([rows[i : i + block] @ table for i in range(0, len(rows), block)])
     else:
-        product = rows @ table
+        product = np.asarray(_compiled_product(rows, table), float)
     return product.reshape(values.shape[:-1] + table.shape[1:])
+
+
+@program
+def _compiled_product(values: Any, table: Any) -> Any:
+    return matmul(values, table)

@@ -9,6 +9,7 @@ from scipy import special, stats
 import bayesrel_jax as br
 from bayesrel_jax import designs, estimators, losses, priors
 from bayesrel_jax.inference.tuned.designs import bucketed, tuned_design
+from bayesrel_jax.study.execution import steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Heavy tails|IMSE)")
 
@@ -106,6 +107,34 @@ def test_a_mean_that_diverges_only_at_improbable_shapes_fails_in_every_replicate
     result = br.run(br.Study(br.Weibull(2.0, 100.0), design, ["shape", "scale"], chosen), 200)
     assert result["b", "scale"].failures == {"DOES_NOT_EXIST": 200}
     assert not result["b", "shape"].failures
+
+
+class Gompertz(br.Distribution):
+    rate: float = br.parameter(0.0)
+    growth: float = br.parameter(0.0)
+
+    def log_survival(self, t):
+        return -self.rate * jnp.expm1(self.growth * t) / self.growth
+
+
+def test_a_curved_ridge_with_a_long_tail_is_answered_on_shared_nodes(monkeypatch):
+    slow, answer = [], steps.OnHost.answer
+    monkeypatch.setattr(steps.OnHost, "answer", lambda *x: slow.extend(x[2]) or answer(*x))
+    model = Gompertz.with_priors(rate=priors.Gamma(2, 0.5), growth=priors.Gamma(2, 0.5))
+    chosen = {"b": estimators.Bayes(model)}
+    study = br.Study(Gompertz(0.5, 1.0), designs.TypeII(30, 20), "rate", chosen, level=0.95)
+    kept = br.run(study, 300, keep=True).estimates("b", "rate")
+    assert len(slow) <= 3
+    growth = np.geomspace(1e-7, 30, 3000)
+    for i in (0, kept.value.argmin(), kept.value.argmax()):
+        data = br.replay(study, int(i)).data
+        total = 2 + data.counts @ np.expm1(np.outer(data.times, growth)) / growth
+        log = 2 * np.log(growth) + growth * (data.times[data.failed].sum() - 2) - 22 * np.log(total)
+        weights = special.softmax(log)
+        assert kept.value[i] == pytest.approx(weights @ (22 / total), rel=1e-6)
+        ends = kept.lower[i] * np.array([1 - 1e-4, 1 + 1e-4])
+        below, above = stats.gamma.cdf(np.outer(ends, total), 22) @ weights
+        assert below < 0.025 < above
 
 
 def test_a_target_with_a_kink_is_not_left_to_a_rule_that_assumes_none():

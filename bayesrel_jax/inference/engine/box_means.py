@@ -128,8 +128,9 @@ class Integrand(NamedTuple):
         ]
 
         (far_terms,), saturated = averages.integrands(asked, averages.averaged(asked, far), centre)
-        at_end = saturated.ravel() | _at_end_of_range(probes)
-        # Elsewhere, an exponent that has no digits left is a divergence cut short by overflow.
+        # A mean that vast is as good as infinite. An exponential moment is answered in logs, so
+        # there only an exponent with no digits left is taken for a divergence cut short.
+        at_end = saturated.ravel() | _at_end_of_range(probes) | isinstance(asked, Mean)
         thresholds = xp.where(at_end, _DIVERGENT, 1 / float(float_info().eps))
         outside = averages.outside_domain(asked, far).ravel()
         remote = Remote(far_terms.log.ravel() - xp.log(unit), thresholds, outside)

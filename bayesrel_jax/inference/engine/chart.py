@@ -157,11 +157,6 @@ class ParameterChart(Chart):
         bounding = data if model.family._bounded_by_data(model.unknown) else None
         return cls(model, model.family._summarise(data, model.known), bounding, names)
 
-    @classmethod
-    def without_data(cls, model: BayesianModel) -> "ParameterChart":
-        """A chart that has a prior, and models, but no likelihood."""
-        return cls(model=model, summary=None, bounding=None, names=model.unknown)
-
     def _range(self, name: str, values: dict[str, Array]) -> Range:
         possible = self.model.family._bounds(name, self.bounding, self.model.known | values)
         return Range(*self.model.priors[name].support).within(*possible)

@@ -9,6 +9,7 @@ Where a polynomial cannot be trusted, the table holds an upper bound in its plac
 is found there counts as error.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from bayesrel_jax.data.lifetimes import Lifetimes
-from bayesrel_jax.inference.engine.chart import ParameterChart
+from bayesrel_jax.inference.engine.chart import Chart, ParameterChart
 from bayesrel_jax.inference.engine.refine import scaled_exp
 from bayesrel_jax.inference.engine.weigh import Nodes, at_nodes, weigh
 from bayesrel_jax.models.base import BayesianModel
@@ -34,6 +35,9 @@ _SPANS, _TERMS = 12, 14
 # Terms are sampled at the extremes of the Chebyshev polynomial, which include both ends of a span.
 _SAMPLES = chebyshev.chebpts2(_TERMS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_SAMPLES, _TERMS - 1))
+# A polynomial that is nearly 0 over the first half of a span, and rises to 1 at its end.
+_CLIFF = ((_SAMPLES + 1) / 2) ** 8
+_MOST_PLUNGE = 1e4
 
 
 class Moments(NamedTuple):
@@ -81,21 +85,26 @@ class Spans(eqx.Module):
         edges = np.unique([first - room, low, middle, high, greatest + room / 2, last + room])
         return cls(edges, censored) if room > 0 else None
 
-    def refined(self, model: BayesianModel, data: Lifetimes, nodes: Nodes) -> "Spans":
+    def _slack_met(self, chart: Chart, data: Lifetimes, nodes: Nodes) -> tuple[Any, Any]:
+        """By data set, kind and span: the units, and the share of mass that each puts in doubt."""
+        table, moments = LikelihoodTable.of(chart, self, nodes), self.moments(data)
+        masses = scaled_exp(table.log_density(moments), axis=-1)[0]
+        slack = matmul(masses, np.minimum(table.slack, 1.0))
+        return moments.counts, slack / masses.sum(axis=-1, keepdims=True)
+
+    def doubts(self, chart: Chart, data: Lifetimes, nodes: Nodes) -> np.ndarray:
+        """Roughly the share of each posterior that a table at these nodes leaves in doubt."""
+        return np.nansum(np.multiply(*self._slack_met(chart, data, nodes)), axis=-1)
+
+    def refined(self, chart: Chart, data: Lifetimes, nodes: Nodes) -> "Spans":
         """Halve, until there are enough, the span that puts most of this batch in doubt."""
         edges, (low, high) = self.edges, self.edges[[1, -3]]
         while len(edges) <= _SPANS:
             # Empty spans keep the table's shape, and so its compiled code.
             trial = Spans(np.pad(edges, (0, _SPANS + 1 - len(edges)), mode="edge"), self.censored)
-            table, moments = LikelihoodTable.of(model, trial, nodes), trial.moments(data)
-            masses = scaled_exp(table.log_density(moments), axis=-1)[0]
-            doubts = matmul(masses, np.minimum(table.slack, 1.0)) / masses.sum(
-                axis=-1, keepdims=True
-            )
+            counts, doubts = trial._slack_met(chart, data, nodes)
             # Squares, since it is the rare large doubts that send a data set on to a slower step.
-            met, possible = (
-                np.minimum(x, tolerance()) ** 2 for x in (moments.counts * doubts, doubts)
-            )
+            met, possible = (np.minimum(x, tolerance()) ** 2 for x in (counts * doubts, doubts))
             # A span that is empty here will have a unit in some data sets of a large study.
             below, above = (
                 (low - trial.edges[1:]) / (low - edges[0]),
@@ -137,21 +146,21 @@ class Spans(eqx.Module):
 class _Column(eqx.Module):
     """The table at one node: its log prior, its `series` and its `slack`."""
 
-    model: BayesianModel
+    chart: Any
     times: Any
     censored: bool
 
     def __call__(self, *u: Array) -> tuple[Array, Array, Array]:
         def term(time: Array, failed: bool) -> Array:
             unit = Lifetimes(time[None], np.array([failed]))
-            return weigh(ParameterChart.of(self.model, unit), u).log_likelihood
+            summary = ParameterChart.of(self.chart.model, unit).summary
+            return weigh(dataclasses.replace(self.chart, summary=summary), u).log_likelihood
 
         kinds = [True, False] if self.censored else [True]
         terms = jnp.stack(
             [jax.vmap(functools.partial(term, failed=kind))(self.times) for kind in kinds]
         )
-        log_prior = ParameterChart.without_data(self.model).log_prior(*u)
-        return log_prior, *_fitted(terms.reshape(-1, _TERMS))
+        return self.chart.log_prior(*u), *_fitted(terms.reshape(-1, _TERMS))
 
 
 def _fitted(terms: Array) -> tuple[Array, Array]:
@@ -169,10 +178,14 @@ def _fitted(terms: Array) -> tuple[Array, Array]:
     trusted = error < jnp.minimum(spread / 4 + 1e-3, jnp.maximum(1.0, 1e-3 * abs(highest)))
     # An error too small to matter is left out of the bound, which would only be biased by it.
     margin = jnp.where(error > 1e-3, error, 0.0)
-    series = (
-        jnp.where(trusted[:, None], series, 0.0).at[:, 0].add(jnp.where(trusted, margin, highest))
-    )
-    slack = jnp.where(trusted, error + margin, jnp.maximum(spread, 1.0))
+    # A term that no polynomial follows mostly plunges as the age grows. Its bound plunges too, or
+    # the units late in the span would seem as likely as the first, and raise a false peak.
+    room = highest[:, None] + 1 - jnp.maximum(terms[:, :-1], terms[:, 1:])
+    plunge = jnp.minimum(jnp.min(room / jnp.asarray(_CLIFF[None, 1:], float), axis=1), _MOST_PLUNGE)
+    bound = -plunge[:, None] * jnp.asarray(_TO_SERIES @ _CLIFF, float)[None]
+    series = jnp.where(trusted[:, None], series, bound)
+    series = series.at[:, 0].add(jnp.where(trusted, margin, highest + 1))
+    slack = jnp.where(trusted, error + margin, spread + 1)
     return series.ravel(), jnp.where(bottomless, float(float_info().max), slack)
 
 
@@ -189,10 +202,10 @@ class LikelihoodTable(NamedTuple):
     slack: Any
 
     @classmethod
-    def of(cls, model: BayesianModel, spans: Spans, nodes: Nodes) -> "LikelihoodTable":
-        """Build it on the host."""
+    def of(cls, chart: Chart, spans: Spans, nodes: Nodes) -> "LikelihoodTable":
+        """Build it on the host, from a chart without data."""
         x = spans.edges[:-1, None] + np.diff(spans.edges)[:, None] * (_SAMPLES + 1) / 2
-        column = _Column(model, np.exp(x).ravel(), spans.censored)
+        column = _Column(chart, np.exp(x).ravel(), spans.censored)
         log_prior, series, slack = at_nodes(column, nodes, optimised=True)
         count = log_prior.size
         return cls(log_prior.ravel(), series.reshape(count, -1).T, slack.reshape(count, -1))

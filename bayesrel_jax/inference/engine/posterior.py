@@ -185,6 +185,16 @@ def on_chart(chart: Chart, data: Any, *, earlier: ArrayLike = 0) -> QuadraturePo
     return QuadraturePosterior(chart=chart, measure=measure, status=status)
 
 
+def in_bucket(model: BayesianModel, data: Any) -> Any:
+    """Concrete life data with the least padding that lets them share a program with others."""
+    if type(data) is not Lifetimes or not reads_counts(model.family) or not on_host(data):
+        return data
+    (real,) = np.nonzero(np.asarray(data.counts) != 0)
+    if 0 < real.size < data.times.size:
+        data = jax.tree.map(lambda column: np.asarray(column)[real], data)
+    return padded(data) if data.times.size > _FEW_ROWS else data
+
+
 def chart_for(model: BayesianModel, data: Any) -> Chart:
     """The chart on which the scale integrates out, if there is one; else that of the parameters."""
     chart = ParameterChart.of(model, data)
@@ -221,8 +231,7 @@ def _engine_posterior(model: BayesianModel, data: Any, **options: Any) -> Poster
         name = model.family.__name__
         raise TypeError(f"the posterior of {name} takes no option {', '.join(options)}")
     check_unknowns(model)
-    if type(data) is Lifetimes and reads_counts(model.family) and on_host(data):
-        data = padded(data) if data.times.size > _FEW_ROWS else data
+    data = in_bucket(model, data)
     chart: Any = chart_for(model, data)
     checked = chart.summary if hasattr(chart.summary, "valid") else data
     proper = chart.summary.informative if isinstance(chart, ScaleChart) else True

@@ -148,6 +148,7 @@ def judged(
 ) -> tuple[Any, Any, Any]:
     """The value, the error and the status of a quantile that was found on a straightened scale."""
     xp, value = namespace(line, level), line.backward(level)
-    error = xp.where(doubt == 0, 0.0, doubt / line.slope(value))
+    below, above = line.backward(level - abs(doubt)), line.backward(level + abs(doubt))
+    error = xp.where(doubt < np.inf, xp.maximum(above - value, value - below), np.inf)
     size = abs(value) + xp.where(line.positive, 0.0, deviation / 10)
     return value, error, unless(error <= allowed * size, Status.INACCURATE)

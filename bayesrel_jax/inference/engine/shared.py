@@ -23,7 +23,7 @@ from bayesrel_jax.inference.engine.box_means import (
     mean_from,
 )
 from bayesrel_jax.inference.engine.level_table import LevelTable, level_count
-from bayesrel_jax.inference.engine.posterior import Element, shape_of
+from bayesrel_jax.inference.engine.posterior import Element, in_bucket, shape_of
 from bayesrel_jax.inference.engine.quantiles import judged
 from bayesrel_jax.inference.engine.rungs import Reader, Reading, Rung
 from bayesrel_jax.inference.engine.weigh import at_nodes
@@ -32,6 +32,7 @@ from bayesrel_jax.numerics.arrays import leading, matmul
 from bayesrel_jax.numerics.expectations import Expectation, LogMeanExp, Mean, Quantile, Quantity
 from bayesrel_jax.numerics.precision import tolerance
 from bayesrel_jax.numerics.status import Status, first_failure, unless
+from bayesrel_jax.priors.base import Prior
 
 # A table with more numbers than this is not built, and each data set has its own search instead.
 _LARGEST_TABLE = 2**25
@@ -84,7 +85,7 @@ def fits_in_table(rung: Rung, targets: Sequence[Target], questions: Sequence[Que
     box, sizes = rung.box, [math.prod(shape_of(rung.chart, target)) for target in targets]
     with_levels = {one.target for one in questions if isinstance(one.asked, Quantile)}
     width = sum(7 * sizes[one.target] for one in questions)
-    width += sum(level_count(box) * sizes[target] for target in with_levels)
+    width += sum(2 * level_count(box, dense=False) * sizes[target] for target in with_levels)
     return min(sizes) > 0 and width * box.weights().size <= _LARGEST_TABLE
 
 
@@ -97,6 +98,7 @@ class Sheet:
         assert rung.lattice is not None
         self._box, self._lattice, self._typical = rung.box, rung.lattice, typical
         self._targets, self._questions = targets, questions
+        self._smooth = not any(map(_has_edge, rung.chart.model.priors.values()))
         self._shapes = [shape_of(rung.chart, target) for target in targets]
         self._columns: list[np.ndarray] = [np.empty((typical.size, 0))]
         self._remotes: list[Remote] = []
@@ -117,9 +119,11 @@ class Sheet:
         del self._columns, self._levels, self._values
 
     def sums_of(self, data: Any) -> Sums:
-        """For one data set, on the host, where the rung has no table of the likelihood."""
+        """For one data set, on the host, from its likelihood itself and not from a table of it."""
+        rung = dataclasses.replace(self.summer.rung, likelihood=None)
+        reading = Reader(rung.chart)(in_bucket(rung.chart.model, data))
         with np.errstate(all="ignore"):
-            return self.summer(Reader(self.summer.rung.chart)(data))
+            return dataclasses.replace(self.summer, rung=rung)(reading)
 
     def answers(self, sums: Sums) -> list[Found]:
         """For each question, its answers for a batch. The target's own axes come last."""
@@ -151,7 +155,11 @@ class Sheet:
 
     def _level_table(self, key: tuple[int, Any], g: Quantity) -> tuple[LevelTable, slice]:
         if key not in self._levels:
-            table, columns = LevelTable.of(self._box, g, self._typical)
+            asked = (one.asked for one in self._questions if one.target == key[0])
+            dense = any(isinstance(x, Quantile) and x.leeway <= 1 for x in asked)
+            table, columns = LevelTable.of(
+                self._box, g, self._typical, dense=dense, smooth=self._smooth
+            )
             self._levels[key] = table, self._add(columns)
         return self._levels[key]
 
@@ -185,6 +193,11 @@ class _QuantileReader:
         level, doubt = table.quantile(own, float(self.asked.probability), sums.partial_error)
         allowed = tolerance() * float(self.asked.leeway)
         return Found(*judged(table.line, level, doubt, table.deviation, allowed))
+
+
+def _has_edge(prior: Prior) -> bool:
+    low, high = np.asarray(prior.support, float)
+    return bool(high < math.inf or low not in (0, -math.inf))
 
 
 def _give_up(sums: Sums) -> Found:

@@ -19,19 +19,29 @@ from bayesrel_jax.designs.lifetimes import Complete
 from bayesrel_jax.estimators.base import Estimator
 from bayesrel_jax.inference.engine.pilot import ladder_for
 from bayesrel_jax.inference.engine.shared import fits_in_table
+from bayesrel_jax.inference.engine.trials import typical_of
 from bayesrel_jax.inference.exact.conjugate import is_conjugate
 from bayesrel_jax.inference.tuned.designs import bucketed, tuned_design
 from bayesrel_jax.study.execution.batching import Batched
 from bayesrel_jax.study.execution.cells import Rows, agree, blank, patched, taken, unanswered
 from bayesrel_jax.study.execution.kernel import Kernel, Outcome
 from bayesrel_jax.study.execution.once import Once
-from bayesrel_jax.study.execution.sheets import Agenda, OnHostSheet, OnSheet
-from bayesrel_jax.study.execution.steps import Batch, OnHost, OnRung, Resimulated, Step
+from bayesrel_jax.study.execution.sheets import Agenda, OnSheet, Untabulated
+from bayesrel_jax.study.execution.steps import (
+    Answers,
+    Batch,
+    OnHost,
+    OnRung,
+    Resimulated,
+    Step,
+    full_posterior,
+)
 from bayesrel_jax.study.storage.fingerprint import digest
 
 # The pilot's keys are the same for every study and seed. Any constant would do.
 _PILOT = np.arange(256, dtype=np.uint64) + np.uint64(0x243F6A8885A308D3)
 _CROSS_CHECKED = 32  # of its data sets are answered on both rungs, and the first in full too
+_OFTEN = 0.02  # of the pilot: from here on, compiling the full posterior repays itself
 _REPAIR_CHUNK = 16  # replicates; a chunk of repairs is paid for in full
 
 
@@ -58,11 +68,16 @@ class _Simulation(eqx.Module):
 
 @dataclasses.dataclass
 class _Group:
-    """The estimators, by position, that share one model's posterior; and their rungs."""
+    """The estimators, by position, that share one model's posterior; and their rungs.
+
+    The `pilot` starts at a typical data set, and the full posterior gives `reference` for that.
+    """
 
     model: Any
     members: list[int]
     rungs: list[Step] = dataclasses.field(default_factory=list)
+    pilot: Any = None
+    reference: Answers = dataclasses.field(default_factory=dict)
 
 
 class Pipeline:
@@ -138,10 +153,13 @@ class Pipeline:
         members = [position for position in group.members if position not in self._inline]
         if not members:
             return
-        kernel, (_, _, pilot) = self.kernel, self._simulate(_PILOT)
-        judged = kernel.judging(members)
+        judged, typical = self.kernel.judging(members), typical_of(self._simulate(_PILOT)[-1])
+        group.pilot = np.roll(_PILOT, -typical)
+        simulated = self._simulate(group.pilot)
+        first = taken(simulated, 0)
+        post = full_posterior(group.model, first[-1])
         agenda = Agenda.of(judged)
-        ladder = ladder_for(group.model, pilot, agenda.targets)
+        ladder = ladder_for(group.model, simulated[-1], agenda.targets, post)
         if ladder is None:
             return
         for number, placed in enumerate(ladder.rungs):
@@ -152,12 +170,15 @@ class Pipeline:
             else:
                 chunk = _REPAIR_CHUNK if number else chunk
                 group.rungs.append(OnRung(judged, members, reading, placed.rung, devices, chunk))
-        if isinstance(group.rungs[-1], OnSheet):
-            last = OnHostSheet(
-                judged, members, reading, ladder.finest, self.devices[0], self._simulate
-            )
-            group.rungs.append(last)
+        if ladder.reader.spans is not None and isinstance(group.rungs[-1], OnSheet):
+            group.rungs.append(Untabulated(group.rungs[-1], self._simulate))
         self._readers.append(ladder.reader)
+        points = OnHost(
+            dataclasses.replace(self.kernel, level=None), members, group.model, self._simulate
+        )
+        group.reference = jax.tree.map(
+            lambda x: np.asarray(x)[None], points.judged(post, first, None)
+        )
 
     def _check_rungs(self, group: _Group) -> None:
         """Keep an estimator off the rungs unless, on the pilot, every way to answer agrees.
@@ -167,14 +188,15 @@ class Pipeline:
         """
         if not group.rungs:
             return
-        batch, _ = self._start(_PILOT[:_CROSS_CHECKED])
+        batch, _ = self._start(group.pilot[:_CROSS_CHECKED])
         everything, one = np.arange(_CROSS_CHECKED), np.arange(1)
         first, second = (rung.answer(batch, everything, None) for rung in group.rungs[:2])
-        members, points = group.rungs[0].members, dataclasses.replace(self.kernel, level=None)
-        full = OnHost(points, members, group.model, self._simulate).answer(batch, one, None)
-        for position in members:
+        typical = taken(second, one)
+        if group.rungs[2:] and any(unanswered(cells).any() for cells in typical.values()):
+            typical = group.rungs[2].answer(batch, one, None)
+        for position, full in group.reference.items():
             sound = agree(first[position], second[position], strictly=False)
-            if not (sound and agree(taken(second[position], one), full[position], strictly=True)):
+            if not (sound and agree(typical[position], full, strictly=True)):
                 for rung in group.rungs:
                     rung.distrusted.add(position)
 
@@ -208,7 +230,7 @@ class Pipeline:
         steps: list[Step] = []
         for group in self._groups.values():
             shares = {e: unanswered(rows[e]).mean() for e in group.members}
-            often = [e for e in shares if shares[e] > 0 and len(group.model.unknown) == 1]
+            often = [e for e in shares if shares[e] > _OFTEN and len(group.model.unknown) == 1]
             if often:
                 mostly = max(shares.values()) > 0.2
                 steps.append(

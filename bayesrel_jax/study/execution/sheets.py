@@ -1,6 +1,5 @@
 """The step on shared nodes: ask the estimators' questions of a sheet, and hand them the answers."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -86,50 +85,7 @@ class _Judge(eqx.Module):
         return kernel.judge(fits, truths, valid)
 
 
-class _SheetStep(Step):
-    """A step whose sheet is built when it is first needed."""
-
-    def __init__(
-        self,
-        kernel: Kernel,
-        members: list[int],
-        reading: int,
-        place: Callable[[], Placed],
-        device: Any,
-    ) -> None:
-        super().__init__(kernel, members)
-        self._reading = reading
-        self._places, self._device, self._agenda = [place], device, Agenda.of(kernel)
-
-    @property
-    def sheet(self) -> Sheet:
-        def build() -> Sheet:
-            placed = self._places[0]()
-            sheet = Sheet(*placed, self._agenda.targets, self._agenda.questions)
-            self._places.clear()  # the sheet has its own copy of the tables
-            return sheet
-
-        return self._compiled.get("sheet", build)
-
-    @abc.abstractmethod
-    def _sums(self, batch: Batch, replicates: np.ndarray) -> Sums:
-        """Those of these replicates."""
-
-    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
-        sums = self._sums(batch, replicates)
-        found, agenda = self.sheet.answers(sums), self._agenda
-        parts = [[[found[i] for i in own] for own in by_target] for by_target in agenda.parts]
-        ends = [[found[i] for i in own] for own in agenda.ends]
-        summary = summary_for(self.kernel.estimators[0], batch.readings[self._reading])
-        known = taken((batch.truths, batch.valid, summary), replicates)
-        inputs = jax.tree.map(_in_working_precision, (*known, parts, ends, sums.status))
-        judge = self._compiled.get(
-            "judge", lambda: Batched(_Judge(self.kernel), inputs, (self._device,), None, _MOST)
-        )
-        return dict(zip(self.members, judge(inputs), strict=True))
-
-
-class OnSheet(_SheetStep):
+class OnSheet(Step):
     """From a reading that the first program made."""
 
     def __init__(
@@ -141,36 +97,46 @@ class OnSheet(_SheetStep):
         devices: tuple[Any, ...],
         chunk: int | None,
     ) -> None:
-        super().__init__(kernel, members, reading, lambda: placed, devices[0])
-        self._settings = devices, chunk
+        super().__init__(kernel, members)
+        self._reading, self._devices, self._chunk = reading, devices, chunk
+        self._agenda = Agenda.of(kernel)
+        self.sheet = Sheet(*placed, self._agenda.targets, self._agenda.questions)
 
-    def _sums(self, batch: Batch, replicates: np.ndarray) -> Sums:
-        reading, summer = batch.readings[self._reading], self.sheet.summer
+    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
+        reading = batch.readings[self._reading]
         if len(replicates) < len(batch.keys):
             reading = taken(reading, replicates)
-        program = self._compiled.get("summer", lambda: Batched(summer, reading, *self._settings))
-        return program(reading)
+        summer = self._compiled.get(
+            "summer", lambda: Batched(self.sheet.summer, reading, self._devices, self._chunk)
+        )
+        return self.judged(batch, replicates, summer(reading))
+
+    def judged(self, batch: Batch, replicates: np.ndarray, sums: Sums) -> Answers:
+        """The answers for some replicates, from their sums."""
+        found, agenda = self.sheet.answers(sums), self._agenda
+        parts = [[[found[i] for i in own] for own in by_target] for by_target in agenda.parts]
+        ends = [[found[i] for i in own] for own in agenda.ends]
+        summary = summary_for(self.kernel.estimators[0], batch.readings[self._reading])
+        known = taken((batch.truths, batch.valid, summary), replicates)
+        inputs = jax.tree.map(_in_working_precision, (*known, parts, ends, sums.status))
+        judge = self._compiled.get(
+            "judge", lambda: Batched(_Judge(self.kernel), inputs, self._devices[:1], None, _MOST)
+        )
+        return dict(zip(self.members, judge(inputs), strict=True))
 
 
-class OnHostSheet(_SheetStep):
-    """From the data themselves, one set at a time: for the few that a likelihood's table fails."""
+class Untabulated(Step):
+    """On an earlier step's nodes, for the few data sets that its likelihood's table fails."""
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        members: list[int],
-        reading: int,
-        place: Callable[[], Placed],
-        device: Any,
-        simulate: Callable[[np.ndarray], Any],
-    ) -> None:
-        super().__init__(kernel, members, reading, place, device)
-        self._simulate = simulate
+    def __init__(self, earlier: OnSheet, simulate: Callable[[np.ndarray], Any]) -> None:
+        super().__init__(earlier.kernel, earlier.members)
+        self._earlier, self._simulate = earlier, simulate
 
-    def _sums(self, batch: Batch, replicates: np.ndarray) -> Sums:
+    def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
         _, _, data = self._simulate(batch.keys[replicates])
-        each = [self.sheet.sums_of(taken(data, i)) for i in range(len(replicates))]
-        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+        each = [self._earlier.sheet.sums_of(taken(data, i)) for i in range(len(replicates))]
+        sums = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        return self._earlier.judged(batch, replicates, sums)
 
 
 def _in_working_precision(array: np.ndarray) -> np.ndarray:

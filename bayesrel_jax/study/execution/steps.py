@@ -34,7 +34,7 @@ class Step(abc.ABC):
     def __init__(self, kernel: Kernel, members: list[int]) -> None:
         self.kernel, self.members = kernel, members
         self.distrusted: set[int] = set()
-        self._compiled = Once(3)
+        self._compiled = Once(2)
 
     @abc.abstractmethod
     def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
@@ -97,6 +97,11 @@ class Resimulated(Step):
         return dict(zip(self.members, program(keys).cells, strict=True))
 
 
+def full_posterior(model: Any, data: Any) -> Any:
+    """`posterior`, but data that the model rules out give a status and do not raise."""
+    return posterior_for.solve(model.family, model, data)
+
+
 class OnHost(Step):
     """By the full posterior, placed for one data set at a time."""
 
@@ -108,16 +113,16 @@ class OnHost(Step):
 
     def answer(self, batch: Batch, replicates: np.ndarray, so_far: Rows | None) -> Answers:
         simulated = self._simulate(batch.keys[replicates])
-        answers = [
-            self._one(taken(simulated, i), None if so_far is None else taken(so_far, [replicate]))
-            for i, replicate in enumerate(replicates)
-        ]
+        answers = []
+        for i, replicate in enumerate(replicates):
+            one = taken(simulated, i)
+            done = None if so_far is None else taken(so_far, [replicate])
+            answers.append(self.judged(full_posterior(self._model, one[-1]), one, done))
         return jax.tree.map(lambda *parts: np.stack(parts), *answers)
 
-    def _one(self, simulated: tuple[Any, Any, Any], so_far: Rows | None) -> Answers:
+    def judged(self, post: Any, simulated: tuple[Any, Any, Any], so_far: Rows | None) -> Answers:
+        """The answers for one replicate, from its posterior."""
         truths, valid, data = simulated
-        # Not `posterior`, which raises on data that the model rules out: here that is a status.
-        post = posterior_for.solve(self._model.family, self._model, data)
         intervals: dict[Any, Any] = {}
 
         def cell(e: int, t: int) -> Cell:
