@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesrel_jax.inference.engine.crossings import cross
-from bayesrel_jax.inference.engine.frames import Box, gauss_error
+from bayesrel_jax.inference.engine.frames import Box
 from bayesrel_jax.inference.engine.quantiles import Straightening
 from bayesrel_jax.numerics.arrays import matmul, namespace, pick
 from bayesrel_jax.numerics.expectations import Quantity
@@ -88,8 +88,9 @@ class LevelTable(NamedTuple):
         if not null.size:
             return np.repeat(sums[:, -1:], count, axis=1)
         roughness = null[:, ::2] + null[:, 1::2]
-        # A Gauss rule's error on a smooth function is about the square of its roughness.
-        across = 5 * roughness**2 if self.smooth else gauss_error(roughness)
+        # A Gauss rule's error on a smooth function is about the square of its roughness. At a
+        # kink it is of the order of the roughness itself.
+        across = 5 * roughness**2 if self.smooth else roughness
         before = np.arange(count) // _CHECK_EVERY
         after = np.minimum(before + 1, across.shape[1] - 1)
         return np.maximum(across[:, before], across[:, after]) + sums[:, -1:]
