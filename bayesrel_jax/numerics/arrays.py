@@ -122,7 +122,7 @@ def _host_product(values: np.ndarray, table: np.ndarray) -> np.ndarray:
     rows, block = values.reshape(-1, values.shape[-1]), _ONE_THREAD // max(table.size, 1)
     if table.ndim == 1 or (block < 8 and len(rows) < 8):
         product = np.einsum("ij,j...->i...", rows, table)
-    elif block >= len(rows):
+    elif block >= len(rows) or (block < 8 and not on_host(rows)):  # a rule, built in a trace
         product = rows @ table
     elif block >= 8:
         product = np.concatenate([rows[i : i + block] @ table for i in range(0, len(rows), block)])

@@ -7,6 +7,7 @@ import pytest
 
 import bayesrel_jax as br
 from bayesrel_jax import losses, priors
+from bayesrel_jax.inference.engine.rules import Rule
 from bayesrel_jax.papers.crow import TIMES
 
 
@@ -55,6 +56,13 @@ def test_the_gradient_of_a_quantile_under_jit():
 
     expected = (median(0.44 + 1e-6) - median(0.44 - 1e-6)) / 2e-6
     assert jax.jit(jax.grad(median))(0.44) == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_a_large_rule_can_be_built_for_the_first_time_inside_a_trace():
+    def total(x):
+        return x * Rule(order=200, guard=1e-12).running_weights[:, -1].sum()
+
+    assert jax.jit(total)(3.0) == pytest.approx(3.0, rel=1e-9)
 
 
 def test_second_derivative():
